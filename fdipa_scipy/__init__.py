@@ -1,0 +1,7 @@
+"""A feasible-direction interior-point method for `scipy.optimize.minimize`."""
+
+from ._adapter.method import fdipa
+from ._adapter.residuals import kkt_residuals
+
+__version__ = "0.1.0"
+__all__ = ["__version__", "fdipa", "kkt_residuals"]

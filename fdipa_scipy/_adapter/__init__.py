@@ -1,0 +1,1 @@
+"""SciPy in, SciPy out: everything between `minimize` and the engine."""

@@ -1,0 +1,75 @@
+"""What happened, and what to try."""
+
+from __future__ import annotations
+
+import math
+
+from .._engine.arrays import Array, is_finite
+from .._engine.problem import Problem
+from .._engine.state import State
+from .._engine.status import Status
+
+_RESUME = "or resume with `warm_start=res`."
+_TEXTS = {
+    Status.CONVERGED: "Optimization terminated successfully: the KKT conditions hold.",
+    Status.SINGULAR: "The linear system is singular. Look for constraints whose gradients are "
+    "zero or depend on each other.",
+    Status.STALLED: "No step makes progress, and the KKT conditions do not hold. The functions "
+    "may be noisy or not smooth: try a larger `tol`, a larger `eps`, or `check_derivatives=True`.",
+    Status.MAXITER: f"Iteration limit reached. Raise `maxiter`, {_RESUME}",
+    Status.MAXFEV: f"Evaluation limit reached. Raise `maxfev`, {_RESUME}",
+    Status.MAXTIME: f"Time limit reached. Raise `maxtime`, {_RESUME}",
+    Status.UNBOUNDED: "The problem seems unbounded: the objective keeps falling as x grows. "
+    "Look for a missing bound or constraint, or a wrong sign.",
+    Status.INTERRUPTED: "Interrupted from the keyboard. Resume with `warm_start=res`.",
+    Status.CALLBACK: "`callback` raised `StopIteration`.",
+}
+_WRONG_GRADIENT = (
+    "The search failed: the objective rises where its derivatives say that it falls, so a wrong "
+    "gradient is the likely cause. Run with `check_derivatives=True`."
+)
+_ALL_FIXED = "All independent variables were fixed by bounds"
+_NAMED_ROWS = 8
+
+
+def message(status: Status, problem: Problem, state: State) -> str:
+    if not problem.n and status in (Status.CONVERGED, Status.INFEASIBLE):
+        if status == Status.INFEASIBLE:
+            return f"{_ALL_FIXED}, but the problem is infeasible there: {_rows(problem, state.conflict)}."
+        return f"{_ALL_FIXED} at values that satisfy the constraints." if problem.constraints else f"{_ALL_FIXED}."
+    if state.doubts_gradient and status == Status.STALLED and not problem.function.differenced:
+        text = _WRONG_GRADIENT
+    elif status == Status.INFEASIBLE:
+        text = (
+            f"The problem seems infeasible. These cannot be met together: "
+            f"{_rows(problem, state.conflict)}. Check their signs and limits"
+        ) + (", or try another `x0`." if problem.curved.any() else ".")
+    elif status == Status.NOT_FINITE:
+        text = f"{_not_finite(problem, state)} at the start. Choose an `x0` where it is defined, or add bounds that keep x there."
+    else:
+        text = _TEXTS[status]
+    if problem.relaxed:
+        text += (
+            " The inequalities leave no interior, so the tight ones were relaxed by 1e-8; "
+            "write opposing inequalities as one equality to avoid that."
+        )
+    if state.best is None and status in (Status.MAXFEV, Status.MAXTIME, Status.INTERRUPTED):
+        text += " The objective had not been evaluated yet."
+    return text
+
+
+def _rows(problem: Problem, rows: Array) -> str:
+    """Constraints before bounds, which are seldom the mistake."""
+    ordered = sorted(rows.tolist(), key=lambda row: (row < problem.box.count, problem.rows.index[row]))
+    names = "; ".join(problem.rows.describe(row) for row in ordered[:_NAMED_ROWS])
+    return names if len(rows) <= _NAMED_ROWS else f"{names}; and {len(rows) - _NAMED_ROWS} more"
+
+
+def _not_finite(problem: Problem, state: State) -> str:
+    point = state.point
+    for constraint, values in zip(problem.constraints, point.user_values, strict=True):
+        if not is_finite(values):
+            return f"`{constraint.name}` is NaN or infinite"
+    if not is_finite(point.row_scale):
+        return "A constraint's Jacobian is NaN or infinite"
+    return f"The {'gradient' if math.isfinite(point.f) else 'objective'} is NaN or infinite"

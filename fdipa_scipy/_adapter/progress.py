@@ -1,0 +1,77 @@
+"""Follows a run: the printed lines, the history and the callback."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._engine.arrays import Array, max_norm
+from .._engine.point import Point
+from .._engine.problem import Problem
+from .._engine.state import State
+from .callback import Callback
+from .derivative_check import check_derivatives
+from .options import Options
+from .result import Result, describe, violation
+
+_COLUMNS = ("fun", "constr_violation", "optimality", "step", "nfev")
+_HEADER = f"{'nit':>5} {'f':>17} {'violation':>10} {'optimality':>10} {'step':>9} {'nfev':>7}  phase"
+
+
+class Progress:
+    def __init__(
+        self, problem: Problem, options: Options, callback: Callback | None, with_bounds: bool
+    ) -> None:
+        self.problem, self.options = problem, options
+        self.callback, self.with_bounds = callback, with_bounds
+        self.printing, self.lines, self.nit = options.verbosity >= 2, 0, 0
+        self.points: list[Array] = []
+        self.records: list[tuple[float, ...]] = []
+
+    def begin(self, point: Point) -> None:
+        if self.options.check_derivatives:
+            check_derivatives(self.problem, point)
+
+    def seek(self, phase: str, point: Point) -> None:
+        if self.printing:
+            self._print(phase, math.nan, violation(point), math.nan, math.nan, self.problem.function.nfev)
+
+    def iterate(self, state: State) -> None:
+        """Iteration 0 is the first interior point; the callback does not get it."""
+        point, self.nit = state.point, state.nit
+        if self.printing or self.options.history:
+            optimality = max_norm(point.grad + point.transposed.dot(state.residuals.multipliers))
+            record = point.f, violation(point), optimality, state.step_length, self.problem.function.nfev
+            if self.options.history:
+                self.points.append(self.problem.full(point.x))
+                self.records.append(record)
+            if self.printing:
+                self._print("optimize", *record)
+        if self.callback is not None and state.nit:
+            x = self.problem.full(point.x)
+            self.callback(x, lambda: describe(self.problem, state, self.with_bounds))
+
+    def history(self) -> dict[str, Any]:
+        columns = np.array(self.records).reshape(-1, len(_COLUMNS)).T
+        history = {name: column.copy() for name, column in zip(_COLUMNS, columns, strict=True)}
+        history["nfev"] = history["nfev"].astype(int)
+        return {"x": np.array(self.points).reshape(-1, self.problem.total), **history}
+
+    def finish(self, result: Result) -> None:
+        if self.options.verbosity >= 1:
+            print(
+                f"{result.message}\n"
+                f"f = {result.fun:.10g}, violation {result.constr_violation:.1e}, "
+                f"optimality {result.optimality:.1e}; {result.nit} iterations, "
+                f"{result.nfev} evaluations, {result.njev} gradients, {result.execution_time:.2g} s."
+            )
+
+    def _print(self, phase: str, f: float, excess: float, optimality: float, step: float, nfev: int) -> None:
+        if not self.lines:
+            print(_HEADER)
+        self.lines += 1
+        cells = ((f, 17, ".9e"), (excess, 10, ".2e"), (optimality, 10, ".2e"), (step, 9, ".2e"))
+        text = " ".join(("-" if math.isnan(v) else format(v, form)).rjust(width) for v, width, form in cells)
+        print(f"{self.nit:5} {text} {nfev:7}  {phase}", flush=True)

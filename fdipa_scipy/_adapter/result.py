@@ -1,0 +1,131 @@
+"""The fields of the result, in the order and with the signs of SLSQP and trust-constr."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+import time
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._engine.arrays import Array, largest, max_norm
+from .._engine.point import Point
+from .._engine.problem import Problem
+from .._engine.rows import Rows
+from .._engine.state import State
+
+_SHOWN = ("message", "success", "status", "fun", "x", "nit", "nfev", "njev", "optimality", "constr_violation")
+
+
+class Result(OptimizeResult):  # type: ignore[misc]
+    """An `OptimizeResult` that prints briefly. It is pickled as a plain one."""
+
+    def __repr__(self) -> str:
+        indent = "\n" + " " * 18
+        lines = []
+        for name in (name for name in _SHOWN if name in self):
+            value = self[name]
+            if isinstance(value, np.ndarray):
+                text = np.array2string(value, 80, 6, threshold=20, edgeitems=4).splitlines()
+            else:
+                text = textwrap.wrap(f"{value:.10g}" if isinstance(value, float) else str(value), 80)
+            lines.append(f"{name:>16}: {indent.join(text)}")
+        others = textwrap.wrap(", ".join(name for name in self if name not in _SHOWN), 80)
+        return "\n".join([*lines, f"{'other fields':>16}: {indent.join(others)}"])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OptimizeResult, (), None, None, iter(self.items())
+
+
+def violation(point: Point) -> float:
+    return max(largest(point.g) if point.g.size else 0.0, max_norm(point.h), 0.0)
+
+
+def describe(problem: Problem, state: State, with_bounds: bool) -> Result:
+    """Everything about the state's point. It calls none of the user's functions."""
+    point, rows, objective = state.point, problem.rows, problem.function
+    multipliers = state.residuals.multipliers
+    if len(multipliers) != len(point.rows):
+        multipliers = np.full(len(point.rows), np.nan)
+    signed = rows.unstack(multipliers)
+    v = [signed[span] for span in rows.spans]
+    grad = _gradient(problem, point)
+    lagrangian = np.full(problem.n, np.nan)
+    if point.grad.size:
+        lagrangian = point.grad + point.transposed.dot(multipliers)
+    x = problem.full(point.x).copy()
+    constr = [values.copy() for values in point.user_values]
+    if with_bounds:
+        v.append(_bound_multipliers(problem, point, grad, signed[: problem.n], v))
+        constr.append(x.copy())
+    bounds_count = [0] * with_bounds
+    return Result(
+        x=x,
+        fun=point.f,
+        jac=grad,
+        nit=state.nit,
+        nfev=objective.nfev,
+        njev=objective.njev,
+        nhev=objective.nhev,
+        multipliers=_slsqp_multipliers(rows, multipliers),
+        v=v,
+        constr=constr,
+        grad=grad.copy(),
+        lagrangian_grad=_spread(problem, lagrangian, 0.0),
+        optimality=max_norm(lagrangian),
+        constr_violation=violation(point) if not problem.relaxed else _unrelaxed_violation(problem, point),
+        constr_nfev=[c.nfev for c in problem.constraints] + bounds_count,
+        constr_njev=[c.njev for c in problem.constraints] + bounds_count,
+        constr_nhev=[c.nhev for c in problem.constraints] + bounds_count,
+        niter=state.nit,
+        execution_time=time.perf_counter() - problem.started,
+        method="fdipa",
+        relaxed=problem.relaxed,
+    )
+
+
+def _unrelaxed_violation(problem: Problem, point: Point) -> float:
+    pairs = zip(problem.constraints, point.user_values, strict=True)
+    return max(float(np.maximum(c.lower - v, v - c.upper).max(initial=0.0)) for c, v in pairs)
+
+
+def _spread(problem: Problem, values: Array, at_fixed: float) -> Array:
+    if problem.n == problem.total:
+        return values
+    full = np.full(problem.total, at_fixed)
+    full[problem.free] = values
+    return full
+
+
+def _gradient(problem: Problem, point: Point) -> Array:
+    """As in SLSQP, it is NaN at the fixed variables if any derivative is differenced."""
+    if not point.grad.size:
+        return np.full(problem.total, np.nan)
+    if problem.differenced or point.user_grad is None:
+        return _spread(problem, point.grad.copy(), math.nan)
+    return point.user_grad.copy()
+
+
+def _bound_multipliers(problem: Problem, point: Point, grad: Array, own: Array, v: list[Array]) -> Array:
+    """A fixed variable's bound takes up whatever force is left on it."""
+    if problem.n == problem.total:
+        return own
+    full = -grad
+    for jacobian, weights in zip(point.user_jacobians, v, strict=False):
+        full -= jacobian.T.dot(weights)
+    full[problem.free] = own
+    return full
+
+
+def _slsqp_multipliers(rows: Rows, multipliers: Array) -> Array:
+    """Equalities first; then inequalities by constraint, those of mixed constraints last."""
+    equalities, inequalities = -multipliers[rows.m :], multipliers[rows.bounds : rows.m]
+    if len(rows.spans) > 1 and inequalities.size:
+        owner = np.searchsorted(rows.starts, rows.index[rows.bounds :], side="right")
+        mixed = np.zeros(len(rows.starts), int)
+        mixed[owner[len(inequalities) :]] = len(rows.starts)
+        rank = (owner + mixed[owner])[: len(inequalities)]
+        inequalities = inequalities[rank.argsort(kind="stable")]
+    return np.concatenate((equalities, inequalities))

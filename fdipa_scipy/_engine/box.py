@@ -1,0 +1,43 @@
+"""The bounds of the free variables, and the size of each variable."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import Array, every
+
+START_DEPTH = 1e-2
+SMALLEST_UNIT = 1.0
+
+
+class Box:
+    """lower < x < upper, as the rows `sign * x[index] - offset < 0`."""
+
+    def __init__(self, lower: Array, upper: Array, start: Array) -> None:
+        self.lower, self.upper, self.width = lower, upper, upper - lower
+        low, high = np.isfinite(lower).nonzero()[0], np.isfinite(upper).nonzero()[0]
+        self.index = np.concatenate((low, high))
+        self.count = len(self.index)
+        self.sign = np.ones(self.count)
+        self.sign[: len(low)] = -1.0
+        self.offset = np.concatenate((-lower[low], upper[high]))
+        # A variable counts as about 1 unless its start or its bounds show it to be smaller.
+        shown = np.minimum(np.maximum(abs(start), SMALLEST_UNIT), 1.0)
+        shown[start == 0] = 1.0
+        self.unit = np.minimum(shown, self.width)
+
+    def size(self, x: Array) -> Array:
+        return np.maximum(abs(x), self.unit)
+
+    def contains(self, x: Array) -> bool:
+        return every((x > self.lower) & (x < self.upper))
+
+    def move_inside(self, x: Array) -> Array:
+        """Move the variables that are on or outside a bound a little inside; leave the others."""
+        if self.contains(x):
+            return x
+        x = np.minimum(np.maximum(x, self.lower), self.upper)
+        depth = START_DEPTH * np.minimum(self.size(x), self.width)
+        moved = x + depth * (x == self.lower) - depth * (x == self.upper)
+        lost_in_rounding = (moved <= self.lower) | (moved >= self.upper)
+        return np.where(lost_in_rounding, self.lower + 0.5 * self.width, moved)

@@ -1,0 +1,1 @@
+"""Derivatives by differences, from interior points only."""

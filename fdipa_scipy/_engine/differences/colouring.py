@@ -1,0 +1,24 @@
+"""Groups the columns of a sparse Jacobian so that one evaluation serves a whole group."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array, Matrix
+
+
+def colour_columns(pattern: Matrix) -> Array:
+    """Greedy colours such that no two columns of one colour share a row. `pattern` is CSC."""
+    rows, indptr = pattern.indices.tolist(), pattern.indptr.tolist()
+    taken = [0] * pattern.shape[0]  # the colours in each row, as bits
+    colours = np.empty(pattern.shape[1], np.intp)
+    for column in range(pattern.shape[1]):
+        own = rows[indptr[column] : indptr[column + 1]]
+        used = 0
+        for row in own:
+            used |= taken[row]
+        lowest_free = ~used & (used + 1)
+        for row in own:
+            taken[row] |= lowest_free
+        colours[column] = lowest_free.bit_length() - 1
+    return colours

@@ -1,0 +1,148 @@
+"""The objective's gradient, from points inside the bounds and the inequalities."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import EPS, TINY, Array, dense, every, is_dense, largest, row_norms
+from ..linear.hinge import hinge_least_squares
+from ..linear.system import KKTSystem
+from ..model import Model
+from ..point import Point
+from ..settings import Settings
+from .noise import rounding_of
+from .stencil import COMPLEX_STEP, Probe, Steps, axis_steps, batches, second_order_slope
+
+USABLE_SLACK = 0.9
+FORWARD_DIGITS = 1e4  # a forward difference must exceed the rounding of f this many times
+
+
+class GradientByDifferences:
+    """Steps forward, else backward; where both leave the set, leans the step inward."""
+
+    def __init__(self, model: Model, free: Array, settings: Settings) -> None:
+        self.model = model
+        self.steps = Steps(
+            settings.finite_diff, settings.absolute_step, settings.relative_step, free
+        )
+        self.error = EPS  # of the latest gradient, relative
+        self._system = KKTSystem(model.box)
+
+    @property
+    def second_order(self) -> bool:
+        return self.steps.second_order
+
+    def sharpen(self) -> bool:
+        """Second order first; after that a longer step, since noise may be what is in the way."""
+        return self.steps.refine(30 * self.steps.relative) if self.second_order else self.steps.refine()
+
+    def __call__(self, probe: Probe, point: Point, precision: float) -> Array:
+        if self.steps.complex:
+            lengths = COMPLEX_STEP * point.size
+            found = [probe(point.x + axis_steps(b, 1j * lengths)) for b in self._batches()]
+            return np.concatenate(found).imag / lengths
+        while True:
+            gradient, slopes, changes = self._estimate(probe, point)
+            if not self._lengthen(point.f, slopes, changes, precision):
+                return gradient
+
+    def _lengthen(self, f: float, slopes: Array, changes: Array, precision: float) -> bool:
+        """Fits the steps to the rounding of f. True if the differences must be taken again."""
+        signal = changes.item(abs(changes).argmax())
+        if self.steps.given is not None or not np.isfinite(signal):
+            return False
+        noise = max(precision * abs(f), rounding_of(f, f + signal), TINY)
+        step = self.steps.relative
+        if not self.second_order:
+            return abs(signal) < FORWARD_DIGITS * noise and self.steps.refine()
+        # How much f varies over a variable's size, by its slope or by its curvature.
+        variation = max(largest(abs(slopes)) / step, largest(abs(changes - slopes)) / step**2, TINY)
+        self.error = max(noise / (variation * step), step**2)
+        best = (noise / variation) ** (1 / 3) if abs(signal) > 4 * noise else 100 * step
+        return best > 4 * step and self.steps.refine(min(best, 100 * step))
+
+    def _batches(self) -> list[slice]:
+        return batches(self.model.n, self.model.n + self.model.m + self.model.p)
+
+    def _estimate(self, probe: Probe, point: Point) -> tuple[Array, Array, Array]:
+        """The gradient, and along each step the slope and the change of f."""
+        x = point.x
+        lengths, ratio, blocked = self._plan(point)
+        lengths = (x + lengths) - x
+        lean, lean_slope = None, 0.0
+        if blocked is not None:
+            lean = (x + self._inward(point, abs(lengths) * blocked)) - x
+            if lean.any():
+                lean_slope = self._slopes(probe, point, lean[None], np.array([0.5]))[0].item()
+        found = []
+        for batch in self._batches():
+            steps = axis_steps(batch, lengths)
+            if blocked is not None:
+                steps[blocked[batch]] += lean
+            found.append(self._slopes(probe, point, steps, ratio[batch]))
+        slopes, changes = found[0] if len(found) == 1 else np.concatenate(found, axis=1)
+        own = slopes if blocked is None else slopes - lean_slope * blocked
+        return own / lengths, slopes, changes
+
+    def _plan(self, point: Point) -> tuple[Array, Array, Array | None]:
+        """From the linearized rows: signed steps, second points, and the axes blocked both ways."""
+        lengths, m = self.steps.lengths(point.size), self.model.m
+        central = np.full(len(lengths), -1.0)
+        relative = largest(lengths / point.size)
+        near = (point.g > -4 * relative * point.row_scale[:m]).nonzero()[0]
+        if not near.size:
+            return lengths, central, None
+        rows, slack = point.jacobian[near], -point.g[near]
+        if is_dense(rows):
+            use = rows / slack[:, None]
+            up, down = use.max(axis=0), -use.min(axis=0)
+        else:
+            use = sparse.diags(1 / slack) @ rows
+            up, down = dense(use.max(axis=0)).ravel(), -dense(use.min(axis=0)).ravel()
+        # A curved row can close over a step that runs along it.
+        bulge = 2 * relative**2 * largest(self.model.curved[near] * point.row_scale[near] / slack)
+        if self.second_order:
+            both = np.maximum(up, down) * lengths < USABLE_SLACK - bulge
+            central[~both] = 0.5
+            lengths = np.where(both, lengths, 2 * lengths)
+        forward = np.maximum(up, 0.0) * lengths < USABLE_SLACK - bulge
+        if every(forward):
+            return lengths, central, None
+        backward = ~forward & (np.maximum(down, 0.0) * lengths < USABLE_SLACK - bulge)
+        blocked = ~(forward | backward)
+        return np.where(backward, -lengths, lengths), central, blocked if blocked.any() else None
+
+    def _inward(self, point: Point, lengths: Array) -> Array:
+        """A short move after which a step of `lengths` along any axis stays inside."""
+        m = self.model.m
+        relative = largest(lengths / point.size)
+        room = 1.2 * row_norms(point.jacobian, lengths)
+        room += 10 * relative**2 * self.model.curved * point.row_scale
+        excess = 0.5 * point.rows + room
+        softness = 1e-8 * point.row_scale**2 + TINY
+        excess[m:], softness[m:] = 0.0, 1 / TINY  # the equalities do not matter here
+        return hinge_least_squares(self._system, point.size**-2, point.jacobian, excess, softness, m)
+
+    def _slopes(self, probe: Probe, point: Point, steps: Array, ratio: Array) -> tuple[Array, Array]:
+        """The slope and the change of f along each row of `steps`."""
+        far, share = probe(point.x + steps) - point.f, np.ones(len(steps))
+        for _ in range(60):  # where the plan was wrong or f is NaN: turn round and shorten
+            if every(found := np.isfinite(far)):
+                break
+            missing = ~found
+            share[missing] *= -0.5
+            steps[missing] *= -0.5
+            ratio[missing] = 0.5
+            moved = point.x + steps[missing]
+            if not (moved != point.x).any(axis=1).all():
+                break
+            far[missing] = probe(moved) - point.f
+        if not self.second_order:
+            return far / share, far
+        near = probe(point.x + steps * ratio[:, None]) - point.f
+        if (missing := ~np.isfinite(near) & (ratio < 0)).any():
+            ratio[missing] = 0.5
+            near[missing] = probe(point.x + 0.5 * steps[missing]) - point.f
+        slopes = np.where(np.isfinite(near), second_order_slope(far, near, ratio), far)
+        return slopes / share, far / share

@@ -1,0 +1,92 @@
+"""A constraint's Jacobian, from points inside the bounds."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import EPS, Array, Matrix, with_data
+from ..box import Box
+from ..functions import Constraint
+from ..linear.assembly import coordinates
+from ..linear.limits import refuse_dense_jacobian
+from ..point import Point
+from ..settings import Settings
+from .colouring import colour_columns
+from .stencil import COMPLEX_STEP, Probe, Steps, axis_steps, batches, second_order_slope
+
+
+class JacobianByDifferences:
+    def __init__(
+        self, constraint: Constraint, box: Box, free: Array, total: int, settings: Settings
+    ) -> None:
+        self.box, self.free, self.shape = box, free, (constraint.count, total)
+        scheme, own = constraint.scheme or settings.finite_diff, constraint.relative_step
+        if own is None:
+            self.steps = Steps(scheme, settings.absolute_step, settings.relative_step, free)
+        else:
+            self.steps = Steps(scheme, None, own, free)
+        if constraint.precision > EPS:
+            self.steps.refine(constraint.precision ** (1 / 3))
+        self.pattern = constraint.sparsity
+        if self.pattern is None:
+            refuse_dense_jacobian(*self.shape)
+            self.groups = len(free)
+            return
+        if self.pattern.shape != self.shape:
+            raise ValueError(
+                f"`{constraint.name}.finite_diff_jac_sparsity` must have shape {self.shape}, "
+                f"not {self.pattern.shape}."
+            )
+        reduced = self.pattern[:, free]
+        self.colours = colour_columns(reduced)
+        self.groups = int(self.colours.max(initial=-1)) + 1
+        self.row, self.column = coordinates(reduced)
+        structure = (np.zeros(reduced.nnz), (self.row, free[self.column]))
+        self.pattern = sparse.csc_matrix(structure, shape=self.shape)
+        self.row, self.column = coordinates(self.pattern)
+        self.column = np.searchsorted(free, self.column)
+
+    def sharpen(self) -> bool:
+        return self.steps.refine()
+
+    def __call__(self, probe: Probe, point: Point, values: Array) -> Matrix:
+        lengths, ratio = self._stencil(point)
+        result = np.zeros(self.shape if self.pattern is None else len(self.row))
+        for batch in batches(self.groups, sum(self.shape)):
+            if self.pattern is None:
+                steps, column = axis_steps(batch, lengths), batch
+            else:
+                steps = (self.colours == np.arange(batch.start, batch.stop)[:, None]) * lengths
+                colour = self.colours[self.column] - batch.start
+                entries = np.flatnonzero((colour >= 0) & (colour < len(steps)))
+                column, chosen = self.column[entries], (self.row[entries], colour[entries])
+            stencil = [steps] if ratio is None else [steps, steps * ratio]
+            changes = [(probe(point.x + step) - values).T for step in stencil]
+            if self.pattern is not None:
+                changes = [change[chosen] for change in changes]
+            if self.steps.complex:
+                slopes = changes[0].imag / lengths[column].imag
+            elif ratio is None:
+                slopes = changes[0] / lengths[column]
+            else:
+                slopes = second_order_slope(changes[0], changes[1], ratio[column]) / lengths[column]
+            if self.pattern is None:
+                result[:, self.free[batch]] = slopes
+            else:
+                result[entries] = slopes
+        return result if self.pattern is None else with_data(self.pattern, result)
+
+    def _stencil(self, point: Point) -> tuple[Array, Array | None]:
+        """Signed steps that stay in the box, and where the second point lies along each."""
+        x = point.x
+        if self.steps.complex:
+            return 1j * COMPLEX_STEP * point.size, None
+        lengths = np.minimum(self.steps.lengths(point.size), 0.25 * self.box.width)
+        if not self.box.count:
+            return (x + lengths) - x, -np.ones(len(x)) if self.steps.second_order else None
+        forward = lengths < 0.9 * (self.box.upper - x)
+        signed = (x + np.where(forward, lengths, -lengths)) - x
+        if not self.steps.second_order:
+            return signed, None
+        return signed, np.where(forward & (lengths < 0.9 * (x - self.box.lower)), -1.0, 0.5)

@@ -1,0 +1,1 @@
+"""Linear algebra: factor the paper's matrix once, solve with it many times."""

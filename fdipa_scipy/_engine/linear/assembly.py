@@ -1,0 +1,80 @@
+"""Builds one sparse matrix from several, again and again, through index maps found once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import EMPTY, Array, Matrix, every, is_dense, with_data
+
+
+class Placement(NamedTuple):
+    """Stored entry `entry[k]` of a part is added at (`row[k]`, `column[k]`), times `factor[k]`."""
+
+    entry: Array
+    row: Array
+    column: Array
+    factor: Array
+
+
+def coordinates(matrix: Matrix) -> tuple[Array, Array]:
+    """The row and column of each stored entry of a CSR or CSC matrix."""
+    major = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
+    return (major, matrix.indices) if matrix.format == "csr" else (matrix.indices, major)
+
+
+class Assembly:
+    """The pattern of the result only grows, so a part that drops its zeros costs no new ordering."""
+
+    def __init__(self, shape: tuple[int, int], place: Callable[[int, Array, Array], Placement]):
+        self.shape, self.place = shape, place
+        self.template: Matrix = None  # replaced only when the pattern grows
+        self._keys: Array = np.zeros(0, np.int64)
+        self._patterns: list[tuple[str, Array, Array]] = []
+        self._entry = self._target = self._factor = EMPTY
+
+    def __call__(self, parts: Sequence[Matrix]) -> Matrix:
+        data = self.data(parts)
+        return with_data(self.template, data)
+
+    def data(self, parts: Sequence[Matrix]) -> Array:
+        parts = [sparse.csr_matrix(part) if is_dense(part) else part for part in parts]
+        if not self._unchanged(parts):
+            self._map(parts)
+        values = np.concatenate([part.data for part in parts])[self._entry] * self._factor
+        return np.bincount(self._target, values, len(self._keys)).astype(float, copy=False)
+
+    def _unchanged(self, parts: Sequence[Matrix]) -> bool:
+        return len(parts) == len(self._patterns) and all(
+            part.format == form
+            and part.indices.shape == indices.shape
+            and every(part.indices == indices)
+            and every(part.indptr == indptr)
+            for part, (form, indptr, indices) in zip(parts, self._patterns, strict=True)
+        )
+
+    def _map(self, parts: Sequence[Matrix]) -> None:
+        self._patterns = [(part.format, part.indptr.copy(), part.indices.copy()) for part in parts]
+        placed, start = [], 0
+        for k, part in enumerate(parts):
+            placement = self.place(k, *coordinates(part))
+            placed.append(placement._replace(entry=placement.entry + start))
+            start += len(part.data)
+        self._entry, row, column, self._factor = map(np.concatenate, zip(*placed, strict=True))
+        rows, columns = self.shape
+        wanted = np.concatenate((self._keys, row.astype(np.int64) * columns + column))
+        order = np.argsort(wanted, kind="stable")  # merges the sorted runs that the parts bring
+        ordered = wanted[order]
+        first = np.ones(len(wanted), bool)
+        first[1:] = ordered[1:] != ordered[:-1]
+        position = np.empty(len(wanted), np.intp)
+        position[order] = np.cumsum(first) - 1
+        self._target, keys = position[len(self._keys) :], ordered[first]
+        if self.template is None or len(keys) > len(self._keys):
+            self._keys = keys
+            indptr = np.searchsorted(keys, np.arange(rows + 1, dtype=np.int64) * columns)
+            structure = (np.zeros(len(keys)), keys % max(columns, 1), indptr)
+            self.template = sparse.csr_matrix(structure, shape=self.shape)

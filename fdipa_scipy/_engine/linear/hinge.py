@@ -1,0 +1,35 @@
+"""Least squares in which an inequality counts only while it is violated."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import TINY, Array, Matrix, every
+from .system import KKTSystem
+
+ROUNDS, FREE_ROUNDS = 8, 3
+
+
+def hinge_least_squares(
+    system: KKTSystem, metric: Array, jacobian: Matrix, excess: Array, softness: Array, m: int
+) -> Array:
+    """Approximately the d that minimizes sum(metric d^2) + sum(r^2 / softness).
+
+    r is `excess + jacobian @ d`, or its positive part in the first m rows.
+    """
+    n = len(metric)
+    active, d = excess > 0, np.zeros(n)
+    active[m:] = True
+    for round_ in range(ROUNDS):
+        if not system.factor(metric, jacobian, np.where(active, softness, 1 / TINY), metric):
+            break
+        z = system.solve(np.concatenate((np.zeros(n), -excess * active)))
+        d = z[:n]
+        # Later rounds only add rows, which rules out cycling.
+        kept = z[n:] > 0 if round_ < FREE_ROUNDS else True
+        wanted = np.where(active, kept, excess + jacobian.dot(d) > 0)
+        wanted[m:] = True
+        if every(wanted == active):
+            break
+        active = wanted
+    return d

@@ -1,0 +1,82 @@
+"""Sparse factorization without pivoting: scale, regularize, factor, refine."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import EMPTY, Array, Matrix, max_norm, with_data
+from .assembly import Assembly, Placement, coordinates
+from .blocks import CURVATURE_FLOOR, Blocks
+from .ldl import Qdldl, SuperLu, best_ldl
+
+REGULARIZATION = 1e-10
+REFINEMENTS = 5
+ACCURACY = 1e-11
+
+
+class SparseFactorization:
+    def __init__(self, n: int, rows: int, skip: int) -> None:
+        self.n, self.skip, order = n, skip, n + rows - skip
+        self.assembly = Assembly((order, order), self._place)
+        self.identity = sparse.identity(order, format="csr")
+        self.signs = np.concatenate((np.ones(n), -np.ones(order - n)))
+        self.pattern: Matrix = None
+        self.matrix: Matrix = None
+        self.scale = EMPTY
+        self.ldl: Qdldl | SuperLu
+
+    def _place(self, part: int, row: Array, column: Array) -> Placement:
+        """The parts are the diagonal, the Jacobian and the Hessian."""
+        entry = np.arange(len(row))
+        if part == 1:
+            entry = entry[row >= self.skip]
+            row, column = row[entry] + (self.n - self.skip), column[entry]
+            entry = np.concatenate((entry, entry))
+            row, column = np.concatenate((row, column)), np.concatenate((column, row))
+        return Placement(entry, row, column, np.ones(len(entry)))
+
+    def factor(self, blocks: Blocks, check_inertia: bool) -> bool:
+        hessian, diagonal, jacobian, softness, metric = blocks
+        n = self.n
+        parts = [with_data(self.identity, np.concatenate((diagonal, -softness))), jacobian]
+        data = self.assembly.data(parts if hessian is None else [*parts, hessian])
+        if self.assembly.template is not self.pattern:
+            self.pattern = self.assembly.template
+            self.row, column = coordinates(self.pattern)
+            self.column = column.astype(np.intp)
+            self.main = np.flatnonzero(self.row == self.column)
+            self.ldl = best_ldl(self.pattern, self.row, self.column)
+
+        inverse = np.zeros(len(self.signs))
+        inverse[:n] = np.reciprocal(abs(data[self.main[:n]]) + CURVATURE_FLOOR * metric)
+        schur = with_data(self.pattern, data * data).dot(inverse)[n:] + softness
+        schur[schur == 0] = 1.0
+        inverse[n:] = np.reciprocal(schur)
+        self.scale = scale = np.sqrt(inverse)
+        data *= scale[self.row]
+        data *= scale[self.column]
+        self.matrix = with_data(self.pattern, data)
+        for regularization in (REGULARIZATION, 1e2 * REGULARIZATION, 1e4 * REGULARIZATION):
+            regularized = data.copy()
+            regularized[self.main] += regularization * self.signs
+            if self.ldl.factor(regularized):
+                return not check_inertia or self.ldl.positive_pivots() == n
+        return False
+
+    def solve(self, rhs: Array) -> Array:
+        rhs = self.scale * rhs
+        z = self.ldl.solve(rhs)
+        residual = rhs - self.matrix.dot(z)
+        error, goal = max_norm(residual), ACCURACY * max_norm(rhs)
+        for _ in range(REFINEMENTS):
+            if not error > goal:
+                break
+            refined = z + self.ldl.solve(residual)
+            residual = rhs - self.matrix.dot(refined)
+            error, before = max_norm(residual), error
+            if error < before:
+                z = refined
+            if error > 0.5 * before:
+                break
+        return self.scale * z

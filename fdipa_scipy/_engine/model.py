@@ -1,0 +1,55 @@
+"""What the iteration needs from a problem. The user's problem and phase I both provide it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+from .arrays import EPS, Array, Matrix, absolute, is_finite
+from .box import Box
+from .point import Point
+
+
+class Model(ABC):
+    n: int  # variables
+    m: int  # inequalities, the bounds first
+    p: int  # equalities
+    box: Box
+    curved: Array  # 1.0 for each row that may be nonlinear, 0.0 for the others
+    gradient_error: float = EPS  # relative
+
+    @abstractmethod
+    def evaluate(self, x: Array) -> Point | None:
+        """The constraints at x; None outside the bounds or where a value is not finite."""
+
+    @abstractmethod
+    def objective(self, point: Point) -> float:
+        """Set and return `point.f`, which is NaN unless the point is strictly inside."""
+
+    @abstractmethod
+    def jacobian(self, point: Point) -> Matrix: ...
+
+    @abstractmethod
+    def gradient(self, point: Point) -> Array: ...
+
+    @abstractmethod
+    def hessian(self, point: Point, multipliers: Array) -> Matrix | None:
+        """The Hessian of the Lagrangian, or None if it is not available as a matrix."""
+
+    def sharpen(self) -> bool:
+        """Make later derivatives more accurate, if that is possible."""
+        return False
+
+    def linearize(self, point: Point) -> bool:
+        """Add the Jacobian and the scales to the point. False if they are not finite."""
+        point.size = self.box.size(point.x)
+        point.jacobian = jacobian = self.jacobian(point)
+        point.transposed = jacobian.T
+        point.row_scale = absolute(jacobian).dot(point.size)
+        return is_finite(point.row_scale)
+
+    def differentiate(self, point: Point) -> bool:
+        """Add every first derivative to an interior point. False if one is not finite."""
+        if point.jacobian is None and not self.linearize(point):
+            return False
+        point.grad = self.gradient(point)
+        return is_finite(point.grad)

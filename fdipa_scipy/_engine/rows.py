@@ -1,0 +1,132 @@
+"""Stacks the bounds and the constraints into the rows g < 0 and h = 0, and maps them back."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from .arrays import EMPTY, Array, Matrix, dense, is_dense
+from .box import Box
+from .functions import Constraint
+from .linear.assembly import Assembly, Placement
+from .linear.limits import SPARSE_FROM, refuse_dense_jacobian
+
+
+class Rows:
+    """Row i is `sign[i] * source[index[i]] - offset[i]`.
+
+    The source is the free variables followed by the values of each constraint in turn.
+    """
+
+    def __init__(self, box: Box, constraints: Sequence[Constraint], free: Array, total: int) -> None:
+        self.n = n = len(free)
+        self.constraints, self.free, self.total = constraints, free, total
+        self.starts = [n]
+        for constraint in constraints:
+            self.starts.append(self.starts[-1] + constraint.count)
+        count = self.starts[-1]
+        self.spans = [slice(*ends) for ends in zip(self.starts, self.starts[1:], strict=False)]
+        lower, upper, curved = np.empty(count), np.empty(count), np.zeros(count)
+        lower[:n], upper[:n] = -np.inf, np.inf
+        for constraint, span in zip(constraints, self.spans, strict=True):
+            constraint.check_limits()
+            lower[span], upper[span] = constraint.lower, constraint.upper
+            curved[span] = not constraint.linear
+        ranged = lower < upper
+        low = (ranged & (lower > -np.inf)).nonzero()[0]
+        high = (ranged & (upper < np.inf)).nonzero()[0]
+        equal = (~ranged).nonzero()[0]
+        self.index = np.concatenate((box.index, low, high, equal))
+        self.sign = np.concatenate((box.sign, np.full(len(low), -1.0), np.ones(len(high) + len(equal))))
+        self.offset = np.concatenate((box.offset, -lower[low], upper[high], upper[equal]))
+        self.curved = curved[self.index]
+        self.bounds, self.p = box.count, len(equal)
+        self.m = len(self.index) - self.p
+        self._stack: _DenseStack | _SparseStack | None = None
+
+    def values(self, x: Array, user_values: Sequence[Array]) -> Array:
+        source = np.concatenate((x, *user_values)) if user_values else x
+        return source[self.index] * self.sign - self.offset
+
+    def inside(self, points: Array, user_values: Sequence[Array]) -> Array:
+        """Which of several points, one to a row, meet every inequality strictly."""
+        source, m = np.concatenate((points, *user_values), axis=1), self.m
+        g = source[:, self.index[:m]] * self.sign[:m] - self.offset[:m]
+        return np.logical_and.reduce(g < 0, axis=1)
+
+    def jacobian(self, user_jacobians: Sequence[Matrix]) -> Matrix:
+        if self._stack is None:
+            n, general = self.n, len(self.index) - self.bounds
+            given_sparse = not all(map(is_dense, user_jacobians))
+            mostly_bounds = 2 * n > SPARSE_FROM and 4 * general < n
+            if mostly_bounds or (given_sparse and n + general > SPARSE_FROM):
+                self._stack = _SparseStack(self)
+            else:
+                refuse_dense_jacobian(len(self.index), n)
+                self._stack = _DenseStack(self)
+        return self._stack(user_jacobians)
+
+    def unstack(self, multipliers: Array) -> Array:
+        """One signed multiplier for each entry of the source."""
+        if not len(self.index):
+            return np.zeros(self.starts[-1])
+        return np.bincount(self.index, self.sign * multipliers, self.starts[-1])
+
+    def describe(self, row: int) -> str:
+        """A row, by the user's own numbering."""
+        source = int(self.index[row])
+        if source < self.n:
+            side = "upper" if self.sign[row] > 0 else "lower"
+            return f"the {side} bound of x[{self.free[source]}]"
+        k = int(np.searchsorted(self.starts, source, side="right")) - 1
+        name = f"`{self.constraints[k].name}`"
+        return f"{name}, row {source - self.starts[k]}" if self.constraints[k].count > 1 else name
+
+
+class _DenseStack:
+    def __init__(self, rows: Rows) -> None:
+        self.rows, self.sign = rows, rows.sign[:, None]
+        self.source = np.eye(rows.starts[-1], rows.n)
+        self.columns = slice(None) if rows.n == rows.total else rows.free
+        self.parts: Sequence[Matrix] = [None] * len(rows.spans)
+        self.matrix = EMPTY
+
+    def __call__(self, parts: Sequence[Matrix]) -> Matrix:
+        changed = self.matrix is EMPTY
+        for span, part, before in zip(self.rows.spans, parts, self.parts, strict=True):
+            if part is not before or type(part) is not np.ndarray:
+                self.source[span] = dense(part)[:, self.columns]
+                changed = True
+        if changed:
+            self.parts, self.matrix = parts, self.source.take(self.rows.index, 0) * self.sign
+        return self.matrix
+
+
+class _SparseStack:
+    def __init__(self, rows: Rows) -> None:
+        self.rows = rows
+        self.identity = sparse.identity(rows.n, format="csr")
+        self.column = np.full(rows.total, -1)
+        self.column[rows.free] = np.arange(rows.n)
+        # A source row has up to two stacked rows: its lower side, and its upper side or equality.
+        self.sides = np.full((2, rows.starts[-1]), -1)
+        self.sides[(rows.sign > 0).astype(int), rows.index] = np.arange(len(rows.index))
+        self.assembly = Assembly((len(rows.index), rows.n), self._place)
+        self.constant = None
+
+    def _place(self, part: int, row: Array, column: Array) -> Placement:
+        if part:
+            row, column = row + self.rows.starts[part - 1], self.column[column]
+        target = self.sides[:, row]
+        side, entry = np.nonzero((target >= 0) & (column >= 0))
+        return Placement(entry, target[side, entry], column[entry], 2.0 * side - 1.0)
+
+    def __call__(self, parts: Sequence[Matrix]) -> Matrix:
+        if self.constant is not None:
+            return self.constant
+        matrix = self.assembly([self.identity, *parts])
+        if all(constraint.linear for constraint in self.rows.constraints):
+            self.constant = matrix
+        return matrix

@@ -1,0 +1,58 @@
+"""Rules for the next lambda, which must be positive (section 5)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import TINY, Array, row_norms
+from ..direction import Direction
+from ..point import Point
+
+EPSILON = 0.01  # of (5.1)
+BETA, LAMBDA_LOW = 1e-3, 1e-8  # the floor near the boundary, after (5.1)
+LAMBDA_HIGH = 1e12  # the cap after (5.2)
+KEPT = 0.01
+START = 0.1
+
+
+class Evidence(NamedTuple):
+    """What one iteration found out about the multipliers."""
+
+    lam: Array
+    g: Array  # at the new point
+    descent: Direction
+    direction: Direction
+    centre: float
+
+
+def centered(seen: Evidence) -> Array:
+    """lambda-bar, but no row is forgotten so far that the next step would run into it."""
+    floor = np.minimum(seen.lam, -KEPT * seen.centre / seen.g)
+    return np.maximum(seen.direction.multipliers[: len(floor)], floor + 1e-200)
+
+
+def newton(seen: Evidence) -> Array:
+    d0 = seen.descent.d
+    lam = np.maximum(seen.descent.multipliers[: len(seen.g)], EPSILON * d0.dot(d0) + TINY)  # (5.1)
+    lam[(seen.g >= -BETA) & (lam < LAMBDA_LOW)] = LAMBDA_LOW
+    return lam
+
+
+def dikin(seen: Evidence) -> Array:
+    return np.minimum(-1 / seen.g, LAMBDA_HIGH)  # (5.2)
+
+
+def scaled_start(point: Point, gradient_scale: float, length: Array) -> Array:
+    """Even products of slack and multiplier, but no row pulls harder than the objective."""
+    reach = row_norms(point.jacobian, length)[: len(point.g)]
+    return gradient_scale / np.maximum(point.g / -START, reach)
+
+
+MULTIPLIER_UPDATES: dict[str, Callable[[Evidence], Array]] = {
+    "centered": centered,
+    "newton": newton,
+    "dikin": dikin,
+}

@@ -1,0 +1,38 @@
+"""The engine's settings. The adapter has checked them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from .arrays import Array
+
+Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+
+@dataclass(frozen=True)
+class Settings:
+    maxiter: int = 1000
+    maxfev: float = math.inf
+    maxtime: float = math.inf
+    gtol: float = 1e-8
+    barrier_tol: float = 1e-8
+    xtol: float = 0.0
+
+    multiplier_update: str = "centered"
+    hessian: str = "auto"
+    weights: str = "corrector"
+    search: str = "arc"
+    equalities: str = "two-sided"
+    alpha: float = 0.7
+    eta: float = 1e-4
+    phi: float = 1.0
+    nu: float = 0.5
+    as_printed: bool = False  # no scaling and none of the safeguards that the paper lacks
+
+    finite_diff: str = "2-point"
+    absolute_step: Array | None = None
+    relative_step: Array | None = None
+    workers: Mapper | None = None

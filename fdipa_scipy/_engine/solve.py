@@ -1,0 +1,70 @@
+"""The engine's entry: phase I, the iteration, and the point to return."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import EPS, max_norm
+from .iteration import Iteration
+from .problem import Problem
+from .settings import Settings
+from .start import PhaseOne
+from .state import Observer, Residuals, State, WarmStart
+from .status import Status, Stop
+
+
+class Outcome(NamedTuple):
+    status: Status
+    state: State  # its point and residuals are the answer
+    interrupt: KeyboardInterrupt | None = None
+
+
+def solve(
+    problem: Problem, settings: Settings, observer: Observer, warm: WarmStart | None = None
+) -> Outcome:
+    """Run it under `np.errstate(all="ignore")`: overflow and NaN are handled, not warned of."""
+    state, interrupt = State(problem.start), None
+    try:
+        if problem.n:
+            status = _optimize(problem, settings, state, observer, warm)
+        else:
+            status = _judge_fixed_point(problem, state)
+    except Stop as stop:
+        status = stop.status
+    except KeyboardInterrupt as error:
+        status, interrupt = Status.INTERRUPTED, error
+    if status != Status.CONVERGED and state.best is not None:
+        state.point, state.residuals = state.best, state.best_residuals
+    return Outcome(status, state, interrupt)
+
+
+def _optimize(
+    problem: Problem, settings: Settings, state: State, observer: Observer, warm: WarmStart | None
+) -> Status:
+    state.point = point = PhaseOne(problem, state, observer).run()
+    if not math.isfinite(problem.objective(point)):
+        return Status.NOT_FINITE
+    state.best = point
+    if not problem.differentiate(point):
+        return Status.NOT_FINITE
+    observer.begin(point)
+    status = Iteration(problem, settings, state, observer, warm).run()
+    if status == Status.CONVERGED and state.nit == 0 and settings.maxiter:
+        state.nit, state.step_length = 1, 0.0  # as in SciPy, finding x0 optimal is one iteration
+        observer.iterate(state)
+    return status
+
+
+def _judge_fixed_point(problem: Problem, state: State) -> Status:
+    point = state.point
+    sizes = np.maximum(abs(problem.rows.offset[problem.m :]), max_norm(problem.full(point.x)))
+    unmet = np.concatenate((~(point.g < 0), ~(abs(point.h) <= math.sqrt(EPS) * sizes)))
+    state.conflict = np.flatnonzero(unmet)
+    f = problem.objective(point)
+    if state.conflict.size:
+        return Status.INFEASIBLE
+    state.residuals = Residuals(np.zeros(len(point.rows)))
+    return Status.CONVERGED if math.isfinite(f) else Status.NOT_FINITE

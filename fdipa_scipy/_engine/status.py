@@ -1,0 +1,27 @@
+"""How a run can end."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Numbered as in SLSQP, where it has the same outcome."""
+
+    CONVERGED = 0
+    INFEASIBLE = 4
+    SINGULAR = 6
+    STALLED = 8
+    MAXITER = 9
+    MAXFEV = 10
+    MAXTIME = 11
+    UNBOUNDED = 12
+    NOT_FINITE = 13
+    INTERRUPTED = 14
+    CALLBACK = 99
+
+
+class Stop(Exception):
+    """Ends the run from any depth. It never reaches the user."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status)
+        self.status = status

@@ -1,0 +1,90 @@
+"""The stopping test: the KKT conditions, in the problem's own units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import EPS, TINY, Array, largest
+from .model import Model
+from .point import Point
+from .settings import Settings
+from .state import Residuals
+
+ACCEPTABLE = 1e-6  # the error that counts as converged once no step makes progress
+WORST_ACCEPTABLE = 1e-3  # the same, for the noisiest functions
+FORGETTING_DISTANCE = 0.25  # moving this far, relative to size, forgets 90% of the gradient scale
+SLACK_FLOOR = 8 * EPS  # of the row's scale
+HELD = 1e-13  # a linear equality met this well, relative to its scale, is left alone
+GAP = 1.0
+REL = 10
+
+
+def residual_to_remove(model: Model, point: Point) -> Array:
+    """g and h, less what is only rounding: a step must not aim closer than it can land."""
+    m = model.m
+    residual = np.minimum(point.rows + SLACK_FLOOR * point.row_scale, 0.0)
+    if model.p:
+        unmet = abs(point.h) > HELD * point.row_scale[m:]
+        residual[m:] = point.h * np.logical_or(unmet, model.curved[m:])
+    return residual
+
+
+def equality_error(model: Model, point: Point) -> Array:
+    """|h|, relative to the scale of each row."""
+    return abs(point.h) / (point.row_scale[model.m :] + TINY)
+
+
+class Termination:
+    """Measures residuals against `scale`, the size of the gradient around the current point.
+
+    The gradient at the point itself will not do, since it vanishes at an interior minimum; nor
+    will the gradient at the start, since a steep start would loosen the test.
+    """
+
+    def __init__(self, model: Model, settings: Settings, point: Point, scale: float) -> None:
+        self.model, self.gtol, self.gap_tol = model, settings.gtol, settings.barrier_tol
+        self.local = largest(abs(point.grad) * point.size)
+        self.scale = max(scale, self.local)
+        self.least_gap = 0.0
+
+    def moved(self, old: Point, new: Point) -> None:
+        distance = largest(abs(new.x - old.x) / np.maximum(old.size, new.size))
+        self.local = largest(abs(new.grad) * new.size)
+        self.scale = max(self.local, self.scale * 0.1 ** (distance / FORGETTING_DISTANCE))
+
+    def note_rejections(self, point: Point, d: Array, rejected: list[tuple[float, float]]) -> None:
+        """A rise of f close by shows the scale when the run starts at a minimum."""
+        length = largest(abs(d) / point.size)
+        for t, rise in rejected:
+            if 1e-3 <= t * length <= FORGETTING_DISTANCE:
+                self.scale = max(self.scale, rise / (t * length))
+                return
+
+    def measure(self, point: Point, estimate: Array, residual: Array) -> Residuals:
+        model, m = self.model, self.model.m
+        multipliers = estimate.copy() if self.local else np.zeros(len(estimate))
+        np.maximum(multipliers[:m], 0.0, out=multipliers[:m])
+        lagrangian = abs(point.grad + point.transposed.dot(multipliers))
+        stationarity = largest(lagrangian * point.size)
+        gap = float(abs(multipliers * residual).sum()) if not model.p else float(abs(multipliers).dot(abs(residual)))
+        infeasibility = largest(equality_error(model, point)) if model.p else 0.0
+
+        scale = self.scale + TINY
+        # Whichever is stricter: the problem's own scale or an absolute one.
+        strict = max(self.local, min(scale, 1.0))
+        f_scale = min(strict, max(abs(point.f), 1.0))
+        self.least_gap = 1e-4 * self.gap_tol * f_scale
+        error = max(stationarity / strict, gap / f_scale)
+        converged = (
+            stationarity <= REL * self.gtol * strict
+            and gap <= GAP * self.gap_tol * f_scale
+            and infeasibility <= 0.1 * self.gtol
+            and largest(lagrangian) <= self.gtol * max(1.0, 0.1 * largest(abs(point.grad)))
+        )
+        tolerance = max(ACCEPTABLE, 10 * self.gtol, min(30 * model.gradient_error, WORST_ACCEPTABLE))
+        acceptable = (
+            stationarity <= tolerance * max(strict, 1e-3 * scale)
+            and gap <= tolerance * max(f_scale, 1e-3 * scale)
+            and infeasibility <= max(1e-8, self.gtol, 1e-2 * tolerance)
+        )
+        return Residuals(multipliers, error, infeasibility, converged, acceptable)
