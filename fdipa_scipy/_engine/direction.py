@@ -20,6 +20,7 @@ class Direction(NamedTuple):
     multipliers: Array  # lambda and mu, as estimated with d
     change: Array  # of each row along d, to first order
     slope: float  # along d: of f for d0, of the merit function for the final direction
+    reach: float = 1.0
 
 
 def descent_direction(

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from . import lookahead
 from .arrays import TINY, largest
 from .direction import Direction, deflected_direction, descent_direction
 from .linear.system import KKTSystem
@@ -22,8 +23,13 @@ from .state import Observer, Residuals, State, WarmStart
 from .status import Status
 from .termination import Termination, residual_to_remove
 
+DAMP = 0.0
+SKIP=0
+DALL=0
+DFAC=0.25
+DDEC=0.1
 MIX = 0.0
-B0 = 1.0
+B0 = 0.3
 
 
 class Iteration:
@@ -54,7 +60,11 @@ class Iteration:
         while True:
             point, lam = state.point, state.multipliers[:m]
             if not self._factor(point):
-                return Status.SINGULAR
+                if not self.recovery.steps_since_restart or self.settings.as_printed:
+                    return Status.SINGULAR
+                self.recovery.steps_since_restart = 0
+                self._begin()
+                continue
             residual = residual_to_remove(self.model, point)
             descent = descent_direction(self.system, point, state.multipliers, residual)
 
@@ -73,6 +83,8 @@ class Iteration:
                 direction = deflected_direction(
                     self.system, point, descent, deflection, self.merit, self.settings.alpha
                 )
+                if m and lookahead.ROUNDS_L:
+                    direction = lookahead.look_ahead(self, point, descent, direction, residual, self.termination.least_gap)
                 step = self.search(point, direction, self.merit, state.residuals.error)
                 self._review(point, direction, step)
 
@@ -94,6 +106,7 @@ class Iteration:
             slope = point.grad * length
             scale = math.sqrt(slope.dot(slope)) or 1.0
             lam, self.metric = scaled_start(point, scale, length), B0 * scale / length**2
+        self.system.least_shift = self.system.last_shift = 0.0
         state.multipliers = np.concatenate((lam, np.zeros(model.p)))
         if warm is not None:
             state.multipliers = warm.multipliers.copy()
@@ -144,10 +157,19 @@ class Iteration:
         state, m = self.state, self.model.m
         old, new = state.point, step.point
         estimate = (seen.descent if self.settings.as_printed else seen.direction).multipliers
+        if DAMP and (not self.curvature.convex or DALL):
+            d = seen.direction.d
+            share = step.t / self.search.first
+            if share < DAMP:
+                curv = -float(old.grad.dot(d) + seen.direction.multipliers.dot(seen.direction.change))
+                curv = min(curv, -float(old.grad.dot(d)))
+                self.system.least_shift = max(self.system.least_shift, DFAC * curv / share / float(self.metric.dot(d * d)))
+            else:
+                self.system.least_shift *= DDEC if share == 1 else 1.0
         state.multipliers = np.concatenate((self.next_multipliers(seen), estimate[m:]))
         self.curvature.update(old, new, np.concatenate((np.maximum(estimate[:m], 0.0), estimate[m:])))
         self.weights.moved(old, new)
         self.termination.moved(old, new)
-        self.recovery.moved(step, self.merit.value(old) - self.merit.value(new))
+        self.recovery.moved(step)
         state.point, state.step_length = new, step.t
         state.nit += 1

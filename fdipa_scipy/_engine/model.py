@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 
 from .arrays import EPS, Array, Matrix, absolute, is_finite
@@ -52,4 +53,5 @@ class Model(ABC):
         if point.jacobian is None and not self.linearize(point):
             return False
         point.grad = self.gradient(point)
-        return is_finite(point.grad)
+        point.variation = float(abs(point.grad).dot(point.size))
+        return point.variation < math.inf

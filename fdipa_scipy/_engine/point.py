@@ -19,6 +19,7 @@ class Point:
     jacobian: Matrix = None
     transposed: Matrix = None
     grad: Array = EMPTY
+    variation: float = 0.0  # how much f moves when the variables move by their size
     size: Array = EMPTY  # the typical magnitude of each variable
     row_scale: Array = EMPTY  # how much each row moves when the variables move by their size
 

@@ -18,6 +18,7 @@ RESTARTS = 20
 FAR, TOO_FAR = 1e9, 1e20  # of the size at the start
 SHARP = 1e-6
 IDLE = 3
+EXPLOSION = 1e10
 
 
 class Recovery:
@@ -31,11 +32,12 @@ class Recovery:
         self.acceptable: tuple[Point, Residuals] | None = None
         self.below_xtol = False
         self.sharpened = False
+        self.steps_since_restart = 0
 
-    def moved(self, step: Step, decrease: float) -> None:
+    def moved(self, step: Step) -> None:
         self.short_steps = self.short_steps + 1 if step.t < SHORT_STEP else 0
-        scale = abs(step.point.f) + self.state.gradient_scale
-        self.decreased = decrease > 100 * EPS * scale
+        self.steps_since_restart += 1
+        self.decreased = step.significant
         if self.settings.xtol:
             moved = largest(abs(step.point.x - self.state.point.x) / step.point.size)
             self.below_xtol = moved < self.settings.xtol
@@ -62,6 +64,10 @@ class Recovery:
             return True
         if self.settings.as_printed:
             return False
+        # Multipliers that explode show that the linearized constraints cannot be met.
+        exploded = residuals.amplification > EXPLOSION and residuals.infeasibility > 1e-8
+        if exploded and (self.steps_since_restart or not self.restarts):
+            return True
         if self.short_steps >= 2 and residuals.error < 1e-3 and not self.sharpened:
             return True
         return self.short_steps >= (5 if residuals.infeasibility > 1e-8 else 30)
@@ -72,7 +78,7 @@ class Recovery:
         point, residuals = state.point, state.residuals
         self.short_steps = self.idle_steps = 0
         self.least_error, self.decreased, self.below_xtol = math.inf, True, False
-        if largest(point.size) > FAR * self.start_size and point.f < 0 and not residuals.acceptable:
+        if largest(point.size) > FAR * self.start_size and point.f < 0 and residuals.infeasibility < 1e-6:
             return Status.UNBOUNDED
         if not self.sharpened:
             self.sharpened = True
@@ -89,6 +95,7 @@ class Recovery:
         if self.settings.as_printed or self.restarts >= RESTARTS:
             return self._failure()
         self.restarts += 1
+        self.steps_since_restart = 0
         now = point.f, residuals.infeasibility
         if self.last_restart is not None and not self._progressed(self.last_restart, now):
             self.futile_restarts += 1

@@ -19,20 +19,29 @@ MARGIN = 1e-2  # how far inside each row aims, relative to its scale; shrinks wh
 LEAST_MARGIN = 1e-7
 LINEAR_EQUALITY_WEIGHT, BOUND_WEIGHT = 1e3, 1e5
 STEPS = 100
+TRIES = 10
+LSTEPS = 6
 DAMPING = 1e-3
 
 
 def reduce_violation(
-    model: Model, point: Point, done: Callable[[Point], bool], report: Callable[[Point], None]
+    model: Model,
+    point: Point,
+    done: Callable[[Point], bool],
+    report: Callable[[Point], None],
+    least_margin: float = LEAST_MARGIN,
+    linear_weight: float = LINEAR_EQUALITY_WEIGHT,
 ) -> Point:
     """Steps until a point is `done` or no step helps, and returns that last point."""
     system, m, bounds = KKTSystem(model.box), model.m, model.box.count
     emphasis = np.ones(len(point.rows))
     emphasis[:bounds] = BOUND_WEIGHT
-    emphasis[m:] += (LINEAR_EQUALITY_WEIGHT - 1) * (1 - model.curved[m:])
+    emphasis[m:] += (linear_weight - 1) * (1 - model.curved[m:])
     margin, damping = MARGIN, DAMPING
-    for _ in range(STEPS):
-        if margin < LEAST_MARGIN or not (point.jacobian is not None or model.linearize(point)):
+    # With linear rows only, the first steps have seen all there is to see.
+    steps, tries = (STEPS, TRIES) if np.count_nonzero(model.curved) else (LSTEPS, 2)
+    for _ in range(steps):
+        if margin < least_margin or not (point.jacobian is not None or model.linearize(point)):
             break
         norms = row_norms(point.jacobian, point.size)
         # A flat row is measured by its value, or it would outweigh all others.
@@ -42,7 +51,7 @@ def reduce_violation(
         aim[:bounds] = np.clip(aim[:bounds], -0.1 * point.g[:bounds], -point.g[:bounds])
         aim[m:] = 0.0
         before = after = _misfit(point, aim, weights, bounds)
-        for _ in range(20):
+        for _ in range(tries):
             metric = damping / point.size**2
             d = hinge_least_squares(system, metric, point.jacobian, point.rows + aim, weights**-2, m)
             trial = model.evaluate(_within_bounds(model, point.x, d))

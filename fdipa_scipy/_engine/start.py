@@ -21,6 +21,8 @@ from .termination import equality_error
 ON_EQUALITY = 1e-12  # relative
 RELAXATION = 1e-8  # relative
 ATTEMPTS = 8
+QUICK_MARGIN = 5e-5
+SQUEEZED = 1e-8
 ELASTIC = Settings(maxiter=200, gtol=1e-10, barrier_tol=1e-11)
 
 
@@ -31,7 +33,6 @@ class PhaseOne:
         self.problem, self.state, self.observer = problem, state, observer
         self.linear = problem.curved[problem.m :] == 0
         self.has_linear = bool(problem.p and self.linear.any())
-        self.inside: Point | None = None  # the first interior point, on the equalities or not
         self.least_violation = math.inf
 
     def run(self) -> Point:
@@ -48,24 +49,30 @@ class PhaseOne:
         raise Stop(Status.INFEASIBLE if finite else Status.NOT_FINITE)
 
     def _search_from(self, start: Point) -> Point | None:
+        problem = self.problem
         if self._ready(start):
             return start
-        point = reduce_violation(self.problem, start, self._ready, self._report)
+        point = reduce_violation(problem, start, self._ready, self._report, QUICK_MARGIN)
         if self._ready(point):
             return point
         if not self._linearized(point) or not self._linearized(start):
-            return self.inside
+            return point if point.inside else None
         scale = np.maximum(row_norms(start.jacobian, start.size), 1e-4 * abs(start.rows))
         scale = np.maximum(np.minimum(scale, 1.0), row_norms(point.jacobian, point.size))
         scale[scale == 0] = 1.0
-        for equalities in (True, False)[not self.has_linear :]:
-            if self.inside is not None and not equalities:
-                break
-            final, weights = self._minimize_violation(point, scale, equalities)
-            if self._ready(final):
+        if self.has_linear:
+            final, _ = self._minimize_violation(point, scale, equalities=True)
+            if self._ready(final) and not _squeezed(final):
                 return final
-        if self.inside is not None:  # the equalities touch the boundary: leave them to the penalty
-            return self.inside
+            # The equalities lie in the boundary, so a start on them would be jammed against it.
+            if start.inside:
+                return start
+            point = reduce_violation(problem, start, lambda p: p.inside, self._report, QUICK_MARGIN, 1.0)
+            if point.inside:
+                return point
+        final, weights = self._minimize_violation(point, scale, equalities=False)
+        if final.inside:
+            return final
         violation = largest((final.rows / scale)[: self.problem.m])
         if violation < self.least_violation:
             self.least_violation, self.state.point = violation, final
@@ -95,7 +102,8 @@ class PhaseOne:
     def iterate(self, state: State) -> None:
         point = state.point.origin
         self._report(point)
-        if self._ready(point) or (point.inside and not self._wants_equalities):
+        done = self._ready(point) if self._wants_equalities else point.inside
+        if done and (not _squeezed(point) or state.residuals.error < 1e-8):
             raise Stop(Status.CONVERGED)
 
     def seek(self, phase: str, point: Point) -> None:
@@ -112,8 +120,6 @@ class PhaseOne:
     def _ready(self, point: Point) -> bool:
         if not point.inside:
             return False
-        if self.inside is None:
-            self.inside = point
         if not self.has_linear:
             return True
         return self._linearized(point) and (
@@ -132,3 +138,7 @@ class PhaseOne:
             return relaxed
         moved = reduce_violation(self.problem, relaxed, self._ready, self._report)
         return moved if moved.inside else relaxed
+
+
+def _squeezed(point: Point) -> bool:
+    return largest(point.g + SQUEEZED * point.row_scale[: len(point.g)]) > 0

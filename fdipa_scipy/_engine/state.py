@@ -15,6 +15,7 @@ class Residuals(NamedTuple):
     multipliers: Array = EMPTY  # lambda0, made nonnegative, and mu0
     error: float = math.inf  # stationarity and complementarity, relative
     infeasibility: float = math.inf  # of the equalities, relative
+    amplification: float = 0.0  # of the gradient, by the multipliers
     converged: bool = False
     acceptable: bool = False  # converged, if rounding turns out to forbid more
 

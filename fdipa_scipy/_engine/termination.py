@@ -13,10 +13,13 @@ from .state import Residuals
 ACCEPTABLE = 1e-6  # the error that counts as converged once no step makes progress
 WORST_ACCEPTABLE = 1e-3  # the same, for the noisiest functions
 FORGETTING_DISTANCE = 0.25  # moving this far, relative to size, forgets 90% of the gradient scale
+NEARBY = 0.1
 SLACK_FLOOR = 8 * EPS  # of the row's scale
 HELD = 1e-13  # a linear equality met this well, relative to its scale, is left alone
 GAP = 1.0
 REL = 10
+ABS = 1
+LEAST = 1e-4
 
 
 def residual_to_remove(model: Model, point: Point) -> Array:
@@ -51,6 +54,9 @@ class Termination:
         distance = largest(abs(new.x - old.x) / np.maximum(old.size, new.size))
         self.local = largest(abs(new.grad) * new.size)
         self.scale = max(self.local, self.scale * 0.1 ** (distance / FORGETTING_DISTANCE))
+        if self.scale < 1 and distance < NEARBY:  # the curvature tells the gradient nearby
+            turn = largest(abs(new.grad - old.grad) * new.size)
+            self.scale = max(self.scale, turn * NEARBY / max(distance, 1e-5))
 
     def note_rejections(self, point: Point, d: Array, rejected: list[tuple[float, float]]) -> None:
         """A rise of f close by shows the scale when the run starts at a minimum."""
@@ -66,25 +72,30 @@ class Termination:
         np.maximum(multipliers[:m], 0.0, out=multipliers[:m])
         lagrangian = abs(point.grad + point.transposed.dot(multipliers))
         stationarity = largest(lagrangian * point.size)
-        gap = float(abs(multipliers * residual).sum()) if not model.p else float(abs(multipliers).dot(abs(residual)))
+        magnitudes = abs(multipliers) if model.p else multipliers
+        gap = float(magnitudes.dot(abs(residual)))
         infeasibility = largest(equality_error(model, point)) if model.p else 0.0
 
-        scale = self.scale + TINY
         # Whichever is stricter: the problem's own scale or an absolute one.
+        scale = self.scale + TINY
         strict = max(self.local, min(scale, 1.0))
-        f_scale = min(strict, max(abs(point.f), 1.0))
-        self.least_gap = 1e-4 * self.gap_tol * f_scale
+        f_scale = min(max(point.variation, strict), max(abs(point.f), 1.0))
+        self.least_gap = LEAST * self.gap_tol * f_scale
         error = max(stationarity / strict, gap / f_scale)
-        converged = (
-            stationarity <= REL * self.gtol * strict
-            and gap <= GAP * self.gap_tol * f_scale
-            and infeasibility <= 0.1 * self.gtol
-            and largest(lagrangian) <= self.gtol * max(1.0, 0.1 * largest(abs(point.grad)))
-        )
+        # Multipliers far larger than the gradient cancel, and hide it in their rounding.
+        amplification = float(magnitudes.dot(point.row_scale)) / max(point.variation, scale)
         tolerance = max(ACCEPTABLE, 10 * self.gtol, min(30 * model.gradient_error, WORST_ACCEPTABLE))
         acceptable = (
             stationarity <= tolerance * max(strict, 1e-3 * scale)
-            and gap <= tolerance * max(f_scale, 1e-3 * scale)
-            and infeasibility <= max(1e-8, self.gtol, 1e-2 * tolerance)
+            and gap <= max(tolerance, self.gap_tol) * max(f_scale, 1e-3 * scale)
+            and infeasibility <= max(self.gtol, 1e-2 * tolerance)
+            and amplification * EPS <= tolerance
         )
-        return Residuals(multipliers, error, infeasibility, converged, acceptable)
+        converged = (
+            acceptable
+            and stationarity <= REL * self.gtol * strict
+            and gap <= GAP * self.gap_tol * f_scale
+            and infeasibility <= 0.1 * self.gtol
+            and largest(lagrangian) <= ABS * self.gtol * max(1.0, 0.1 * largest(abs(point.grad)))
+        )
+        return Residuals(multipliers, error, infeasibility, amplification, converged, acceptable)

@@ -121,7 +121,7 @@ class GradientByDifferences:
         room += 10 * relative**2 * self.model.curved * point.row_scale
         excess = 0.5 * point.rows + room
         softness = 1e-8 * point.row_scale**2 + TINY
-        excess[m:], softness[m:] = 0.0, 1 / TINY  # the equalities do not matter here
+        excess[m:], softness[m:] = 0.0, 1e100  # the equalities do not matter here
         return hinge_least_squares(self._system, point.size**-2, point.jacobian, excess, softness, m)
 
     def _slopes(self, probe: Probe, point: Point, steps: Array, ratio: Array) -> tuple[Array, Array]:

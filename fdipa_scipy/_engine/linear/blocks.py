@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 from ..arrays import Array, Matrix
 
-CURVATURE_FLOOR = 1e-4  # of the metric: scales the variables that have no curvature
+CURVATURE_FLOOR = 1e-1  # of the metric: scales the variables that have no curvature
 
 
 class Blocks(NamedTuple):

@@ -21,7 +21,7 @@ def hinge_least_squares(
     active, d = excess > 0, np.zeros(n)
     active[m:] = True
     for round_ in range(ROUNDS):
-        if not system.factor(metric, jacobian, np.where(active, softness, 1 / TINY), metric):
+        if not system.factor(metric, jacobian, np.where(active, softness, 1e40 * softness), metric):
             break
         z = system.solve(np.concatenate((np.zeros(n), -excess * active)))
         d = z[:n]

@@ -12,6 +12,7 @@ from .ldl import Qdldl, SuperLu, best_ldl
 
 REGULARIZATION = 1e-10
 REFINEMENTS = 5
+DUAL = 1e-3
 ACCURACY = 1e-11
 
 
@@ -20,7 +21,7 @@ class SparseFactorization:
         self.n, self.skip, order = n, skip, n + rows - skip
         self.assembly = Assembly((order, order), self._place)
         self.identity = sparse.identity(order, format="csr")
-        self.signs = np.concatenate((np.ones(n), -np.ones(order - n)))
+        self.signs = np.concatenate((np.ones(n), -DUAL * np.ones(order - n)))
         self.pattern: Matrix = None
         self.matrix: Matrix = None
         self.scale = EMPTY
@@ -50,7 +51,9 @@ class SparseFactorization:
 
         inverse = np.zeros(len(self.signs))
         inverse[:n] = np.reciprocal(abs(data[self.main[:n]]) + CURVATURE_FLOOR * metric)
-        schur = with_data(self.pattern, data * data).dot(inverse)[n:] + softness
+        squares = data * data
+        squares[self.main] = 0.0
+        schur = with_data(self.pattern, squares).dot(inverse)[n:] + softness
         schur[schur == 0] = 1.0
         inverse[n:] = np.reciprocal(schur)
         self.scale = scale = np.sqrt(inverse)

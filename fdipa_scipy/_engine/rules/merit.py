@@ -9,6 +9,9 @@ from ..direction import Direction
 from ..model import Model
 from ..point import Point
 
+LEAST_PENALTY = 1e-5
+CEILING = 1.0
+
 
 class Merit:
     """f alone: Algorithm I."""
@@ -49,8 +52,21 @@ class _Penalized(Merit):
 class TwoSided(_Penalized):
     """h may have either sign, and c may fall again."""
 
+    def __init__(self, model: Model, point: Point) -> None:
+        super().__init__(model, point)
+        # A zero multiplier must not let h drift for free.
+        scale = point.variation or 1.0
+        row_scale = np.maximum(point.row_scale[self.m :], abs(point.h))
+        row_scale[row_scale == 0] = 1.0
+        self.least = LEAST_PENALTY * scale / row_scale
+        # Far from the equalities f may fall faster than any penalty rises.
+        self.ceiling = np.where(self.curved, CEILING * row_scale, np.inf)
+
+    def allows(self, trial: Point) -> bool:
+        return not np.count_nonzero(abs(trial.h) > self.ceiling)
+
     def update(self, point: Point, descent: Direction, h: Array) -> None:
-        need = abs(descent.multipliers[self.m :]) + TINY
+        need = abs(descent.multipliers[self.m :]) + self.least
         c = np.where(self.c < 1.2 * need, 2 * need, np.maximum(2 * need, 0.5 * self.c))
         self.c = c * np.logical_or(self.curved, h)
         penalty = self.penalty(point)

@@ -31,7 +31,7 @@ class Evidence(NamedTuple):
 def centered(seen: Evidence) -> Array:
     """lambda-bar, but no row is forgotten so far that the next step would run into it."""
     floor = np.minimum(seen.lam, -KEPT * seen.centre / seen.g)
-    return np.maximum(seen.direction.multipliers[: len(floor)], floor + 1e-200)
+    return np.maximum(seen.direction.multipliers[: len(floor)], floor + 1e-100)
 
 
 def newton(seen: Evidence) -> Array:

@@ -16,10 +16,11 @@ from ..point import Point
 from ..settings import Settings
 from .merit import Merit
 
-LONGEST_MOVE = 10.0  # of the largest variable's size
+LONGEST_MOVE = 3.0  # of the largest variable's size
 BENDS = 3
 MORE_BENDS = 12
 KEEP = 0.01
+SHY2=.3
 KEEP_MIN = 1e-6
 NOISE = 4
 
@@ -27,6 +28,7 @@ NOISE = 4
 class Step(NamedTuple):
     point: Point
     t: float
+    significant: bool  # the merit fell by more than its rounding
 
 
 class Search:
@@ -35,6 +37,7 @@ class Search:
     ) -> None:
         """`accept` has the last word on a trial point: it fails where a derivative is not finite."""
         self.model, self.system, self.accept = model, system, accept
+        self.first = 1.0
         self.eta, self.nu = settings.eta, settings.nu
         # Of the latest search: (t, the change of merit) at each trial that f rejected.
         self.rejected: list[tuple[float, float]] = []
@@ -69,7 +72,7 @@ class Line(Search):
                 and merit.allows(trial)
                 and self._decreases(trial, t, merit, before, t * self.eta * direction.slope)
             ):
-                return Step(trial, t)
+                return Step(trial, t, before - merit.value(trial) > NOISE * EPS * abs(before))
             t *= self.nu
         return None
 
@@ -83,12 +86,17 @@ class Arc(Search):
         keep = min(KEEP, max(error, KEEP_MIN))  # the share of each slack that a step must leave
         t = min(1.0, LONGEST_MOVE * largest(point.size) / (largest(abs(d)) + TINY))
         if model.m:
-            t = min(t, (1 - keep) / max(-_smallest(direction.change[: model.m] / point.g), TINY))
+            edge = 1 / max(-_smallest(direction.change[: model.m] / point.g), TINY)
+            keep = max(keep, SHY2 * (1 - min(edge, direction.reach)))
+            t = min(t, (1 - keep) * edge)
+        self.first = t
         penalty = merit.penalty(point)
         before = point.f + penalty
-        rounding = NOISE * EPS * (abs(before) + float(abs(point.grad).dot(point.size)))
+        rounding = NOISE * EPS * (abs(before) + point.variation)
         if model.p:
             rounding += NOISE * EPS * float(merit.c.dot(point.row_scale[model.m:]))
+        if not slope < 10 * rounding:
+            return None
         e, bends, last_correction = None, 0, math.inf
         for _ in range(80):
             step = t * d if e is None else t * (d + t * e)
@@ -109,7 +117,7 @@ class Arc(Search):
                         continue
                 if inside:
                     if self._decreases(trial, t, merit, before, t * self.eta * slope + rounding):
-                        return Step(trial, t)
+                        return Step(trial, t, before - merit.value(trial) > 10 * rounding)
                     excess = merit.value(trial) - before - t * slope
                     if 0 < excess < math.inf:  # the least of the parabola through what is known
                         shrink = min(max(-0.5 * t * slope / excess, 0.2 * self.nu), self.nu)

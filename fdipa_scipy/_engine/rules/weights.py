@@ -67,7 +67,8 @@ class Corrector(Constant):
         if m:
             g = point.g
             dg, dlam = descent.change[:m], descent.multipliers[:m] - lam
-            dg = dg / max(1.0, -_smallest(dg / g))
+            block = max(1.0, -_smallest(dg / g))
+            dg = dg / block
             dlam /= max(1.0, -_smallest(dlam / lam))
             gap = -float(lam.dot(g))
             sigma = min(-float((lam + dlam).dot(g + dg)) / gap, 1.0) if gap else 0.0
