@@ -2,30 +2,34 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import Array
 from .linear.system import KKTSystem
 from .point import Point
-
-if TYPE_CHECKING:
-    from .rules.merit import Merit
-    from .rules.weights import Deflection
+from .rules.merit import Merit
 
 
 class Direction(NamedTuple):
     d: Array
     multipliers: Array  # lambda and mu, as estimated with d
     change: Array  # of each row along d, to first order
-    slope: float  # along d: of f for d0, of the merit function for the final direction
-    reach: float = 1.0
+    slope: float = math.nan  # of the merit function along d
+    relief: float = 0.0  # the share of that slope which is the penalty's
+    edge: float = math.inf  # the step at which a linearized inequality reaches zero
+    reach: float = 1.0  # below 1 if d was cut short by a row
 
 
-def descent_direction(
-    system: KKTSystem, point: Point, multipliers: Array, residual: Array
-) -> Direction:
+class Deflection(NamedTuple):
+    omega: Array  # for the inequalities, followed by the equalities if they are one-sided
+    rho: float  # before the cut (3.5)
+    centre: float  # the product of slack and multiplier that the step aims at
+
+
+def solve_direction(system: KKTSystem, point: Point, multipliers: Array, residual: Array) -> Direction:
     """d0, lambda0 and mu0 of (6.12), where `residual` stands for g and h.
 
     It is solved in the form (6.6), for the change in the multipliers, so that the right side and
@@ -35,7 +39,7 @@ def descent_direction(
     lagrangian_gradient = point.grad + point.transposed.dot(multipliers)
     z = -system.solve(np.concatenate((lagrangian_gradient, residual)))
     d0 = z[:n]
-    return Direction(d0, multipliers + z[n:], point.jacobian.dot(d0), float(point.grad.dot(d0)))
+    return Direction(d0, multipliers + z[n:], point.jacobian.dot(d0))
 
 
 def deflected_direction(
@@ -47,19 +51,35 @@ def deflected_direction(
     alpha: float,
 ) -> Direction:
     """d = d0 + rho d1, which points inward and keeps a fraction alpha of the slope of d0."""
-    slope0 = merit.slope(point, descent)
-    omega, rho = deflection.omega, deflection.rho
+    relief = merit.removable  # d0 takes h to zero, by (6.9)
+    slope0 = float(point.grad.dot(descent.d)) - relief
+    omega, rho, _ = deflection
     if not omega.size:
-        return descent._replace(slope=slope0)
-    n = len(point.x)
+        return Direction(descent.d, descent.multipliers, descent.change, slope0, relief)
+    n, m = len(point.x), len(point.g)
     rhs = np.zeros(n + len(point.rows))
     rhs[n : n + len(omega)] = -omega
-    equality_slope = merit.deflect_equalities(rhs[n + len(point.g) :])
+    penalty_slope = merit.deflect_equalities(rhs[n + m :])
     z = system.solve(rhs)  # (6.13), (6.14)
-    slope1 = float(point.grad.dot(z[:n])) + equality_slope
+    slope1 = float(point.grad.dot(z[:n])) + penalty_slope
     if slope1 > 0 > slope0:
         rho = min(rho, (alpha - 1) * slope0 / slope1)  # (3.5)
-    z *= rho
+    if rho != 1:
+        z *= rho
     d = descent.d + z[:n]  # (3.7)
     multipliers = descent.multipliers + z[n:]  # (3.8)
-    return Direction(d, multipliers, point.jacobian.dot(d), slope0 + rho * slope1)
+    change = point.jacobian.dot(d)
+    edge = distance_to_zero(point.g, change[:m]) if m else math.inf
+    return Direction(d, multipliers, change, slope0 + rho * slope1, relief - rho * penalty_slope, edge)
+
+
+def model_curvature(point: Point, direction: Direction) -> float:
+    """d'Bd, found from (6.7) without B."""
+    return -float(point.grad.dot(direction.d) + direction.multipliers.dot(direction.change))
+
+
+def distance_to_zero(values: Array, changes: Array) -> float:
+    """The least t > 0 at which an entry of `values + t * changes` is zero."""
+    rates = changes / values
+    fastest = rates.item(rates.argmin())
+    return -1 / fastest if fastest < 0 else math.inf

@@ -6,16 +6,16 @@ import math
 
 import numpy as np
 
-from . import lookahead
-from .arrays import TINY, largest
-from .direction import Direction, deflected_direction, descent_direction
+from .arrays import Array, largest
+from .direction import Direction, deflected_direction, model_curvature, solve_direction
 from .linear.system import KKTSystem
+from .lookahead import look_ahead
 from .model import Model
 from .point import Point
 from .recovery import Recovery
 from .rules.curvature import Identity, choose_curvature
 from .rules.merit import MERITS, Merit
-from .rules.multipliers import MULTIPLIER_UPDATES, Evidence, scaled_start
+from .rules.multipliers import MULTIPLIER_UPDATES, Evidence, scaled_start, warm_start
 from .rules.search import SEARCHES, Step
 from .rules.weights import WEIGHTS
 from .settings import Settings
@@ -23,13 +23,12 @@ from .state import Observer, Residuals, State, WarmStart
 from .status import Status
 from .termination import Termination, residual_to_remove
 
-DAMP = 0.0
-SKIP=0
-DALL=0
-DFAC=0.25
-DDEC=0.1
-MIX = 0.0
-B0 = 0.3
+FIRST_CURVATURE = 0.3  # the first step is about three times the size of x, unless a row stops it
+MOST_KEPT, LEAST_KEPT = 1e-2, 1e-6  # of each slack; between these it follows the KKT error
+DAMP = 0.2
+DALL = 1
+DDEC = 0.1
+DFAC = 0.25
 
 
 class Iteration:
@@ -51,22 +50,22 @@ class Iteration:
         self.search = SEARCHES[settings.search](model, settings, self.system, self._accept)
         self.weights = WEIGHTS[settings.weights](model, settings)
         self.next_multipliers = MULTIPLIER_UPDATES[settings.multiplier_update]
+        self.looks_ahead = settings.looks_ahead and model.m > 0
         self.recovery = Recovery(model, settings, state, observer)
         self.softness = np.zeros(model.m + model.p)
         self._begin(warm)
 
     def run(self) -> Status:
-        state, m, stepped = self.state, self.model.m, True
+        state, system, m, stepped = self.state, self.system, self.model.m, True
         while True:
             point, lam = state.point, state.multipliers[:m]
-            if not self._factor(point):
-                if not self.recovery.steps_since_restart or self.settings.as_printed:
+            if not self._factor(point.g, lam):
+                if not self.recovery.may_restart():
                     return Status.SINGULAR
-                self.recovery.steps_since_restart = 0
                 self._begin()
                 continue
             residual = residual_to_remove(self.model, point)
-            descent = descent_direction(self.system, point, state.multipliers, residual)
+            descent = solve_direction(system, point, state.multipliers, residual)  # step 1 (i)
 
             self._record(self.termination.measure(point, descent.multipliers, residual))
             if stepped:
@@ -76,25 +75,59 @@ class Iteration:
             if state.nit >= self.settings.maxiter:
                 return Status.MAXITER
 
-            step = None
-            if not self.recovery.is_stuck():
-                self.merit.update(point, descent, residual[m:])
-                deflection = self.weights(point, lam, descent, self.termination.least_gap)
-                direction = deflected_direction(
-                    self.system, point, descent, deflection, self.merit, self.settings.alpha
-                )
-                if m and lookahead.ROUNDS_L:
-                    direction = lookahead.look_ahead(self, point, descent, direction, residual, self.termination.least_gap)
-                step = self.search(point, direction, self.merit, state.residuals.error)
-                self._review(point, direction, step)
+            stepped = not self.recovery.is_stuck() and self._advance(point, lam, descent, residual)
+            if not stepped:
+                remedy = self.recovery.remedy()
+                if isinstance(remedy, Status):
+                    return remedy
+                if remedy:
+                    self._begin()
 
-            if stepped := step is not None:
-                assert step is not None
-                self._update(step, Evidence(lam, step.point.g, descent, direction, deflection.centre))
-            elif isinstance(remedy := self.recovery.remedy(), Status):
-                return remedy
-            elif remedy:
-                self._begin()
+    def _advance(self, point: Point, lam: Array, descent: Direction, residual: Array) -> bool:
+        """Steps 1 (ii) to 3. False if the search finds no step."""
+        system, merit, m = self.system, self.merit, self.model.m
+        keep = min(MOST_KEPT, max(self.state.residuals.error, LEAST_KEPT))
+        least_gap = self.termination.least_gap
+
+        if self.model.p:
+            merit.update(descent.multipliers[m:], float(point.grad.dot(descent.d)), residual[m:])
+        deflection = self.weights(point, lam, descent, least_gap)
+        direction = deflected_direction(system, point, descent, deflection, merit, self.settings.alpha)
+        if self.looks_ahead:
+            direction = look_ahead(system, self._factor, point, lam, direction, residual, merit, keep, least_gap)
+
+        step = self.search(point, direction, merit, keep)
+        if self.search.rejected:
+            self._review(point, direction, step)
+        if step is not None:
+            self._update(step, Evidence(lam, step.point.g, descent, direction, deflection.centre))
+        return step is not None
+
+    def _update(self, step: Step, seen: Evidence) -> None:
+        """Step 3."""
+        state, m = self.state, self.model.m
+        old, new = state.point, step.point
+        estimate = (seen.descent if self.settings.as_printed else seen.direction).multipliers
+        lam = self.next_multipliers(seen)
+        state.multipliers = np.concatenate((lam, estimate[m:])) if self.model.p else lam
+        self.curvature.update(old, new, np.maximum(estimate, self.model.least_multipliers))
+        if not self.settings.as_printed and (DALL or not self.curvature.convex):
+            self._damp(old, seen.direction, step.share)
+        self.weights.moved(old, new)
+        self.termination.moved(old, new)
+        self.recovery.moved(step)
+        state.point, state.step_length = new, step.t
+        state.nit += 1
+
+    def _damp(self, point: Point, direction: Direction, share: float) -> None:
+        """After a step that had to be cut, adds enough to B that the next one would not be."""
+        if share == 1:
+            self.system.damping *= DDEC
+        elif share < DAMP:
+            d = direction.d
+            curvature = min(model_curvature(point, direction), -float(point.grad.dot(d)))
+            wanted = DFAC * curvature / (share * self.metric.dot(d * d))
+            self.system.damping = max(self.system.damping, float(wanted))
 
     def _begin(self, warm: WarmStart | None = None) -> None:
         """The data of Algorithm II: lambda, B and c."""
@@ -102,32 +135,31 @@ class Iteration:
         if self.settings.as_printed:
             lam, self.metric = np.ones(model.m), np.ones(model.n)
         else:
-            length = point.size**MIX * math.sqrt(point.size.dot(point.size) / model.n) ** (1 - MIX)
-            slope = point.grad * length
-            scale = math.sqrt(slope.dot(slope)) or 1.0
-            lam, self.metric = scaled_start(point, scale, length), B0 * scale / length**2
-        self.system.least_shift = self.system.last_shift = 0.0
+            length = math.sqrt(point.size.dot(point.size) / model.n)
+            scale = length * math.sqrt(point.grad.dot(point.grad)) or 1.0
+            lam = scaled_start(point, scale, length)
+            self.metric = np.full(model.n, FIRST_CURVATURE * scale / length / length)
         state.multipliers = np.concatenate((lam, np.zeros(model.p)))
         if warm is not None:
-            state.multipliers = warm.multipliers.copy()
+            state.multipliers = warm_start(warm.multipliers, lam)
+        self.system.damping = self.system.last_shift = 0.0
         self.curvature = state.curvature = choose_curvature(
             model, self.settings, point, state.multipliers, self.metric
         )
         if warm is not None:
             self.curvature.load(warm.curvature)
             state.gradient_scale = warm.gradient_scale
-        elif not self.curvature.convex:
-            diagonal = self.curvature.matrix(point, state.multipliers)
-            diagonal = diagonal if diagonal.ndim == 1 else diagonal.diagonal()
-            state.gradient_scale = 0.01 * largest(abs(diagonal) * point.size**2)
+        elif not self.curvature.convex and not state.nit:
+            b = self.curvature.matrix(point, state.multipliers)
+            state.gradient_scale = 0.01 * largest(abs(b if b.ndim == 1 else b.diagonal()) * point.size**2)
         self.merit = (MERITS[self.settings.equalities] if model.p else Merit)(model, point)
         self.termination = Termination(model, self.settings, point, state.gradient_scale)
 
-    def _factor(self, point: Point) -> bool:
-        multipliers, m = self.state.multipliers, self.model.m
-        self.softness[:m] = np.maximum(-point.g / multipliers[:m], TINY)
-        b = self.curvature.matrix(point, multipliers)
-        return self.system.factor(b, point.jacobian, self.softness, self.metric, self.curvature.convex)
+    def _factor(self, g: Array, lam: Array) -> bool:
+        state = self.state
+        np.subtract(1e-200, g / lam, out=self.softness[: len(g)])
+        b = self.curvature.matrix(state.point, state.multipliers)
+        return self.system.factor(b, state.point.jacobian, self.softness, self.metric, self.curvature.convex)
 
     def _record(self, residuals: Residuals) -> None:
         state = self.state
@@ -139,6 +171,7 @@ class Iteration:
         """Keeps the trial first, so that a limit met in its derivatives does not lose it."""
         state = self.state
         before = state.best, state.best_residuals
+        assert state.best is not None
         if state.best is state.point or self.merit.value(trial) <= self.merit.value(state.best):
             state.best, state.best_residuals = trial, Residuals()
         if self.model.differentiate(trial):
@@ -147,29 +180,6 @@ class Iteration:
         return False
 
     def _review(self, point: Point, direction: Direction, step: Step | None) -> None:
-        if self.search.rejected:
-            if self.state.nit == 0:
-                self.termination.note_rejections(point, direction.d, self.search.rejected)
-            self.recovery.note_rejections(direction.slope, self.search.rejected)
-
-    def _update(self, step: Step, seen: Evidence) -> None:
-        """Step 3."""
-        state, m = self.state, self.model.m
-        old, new = state.point, step.point
-        estimate = (seen.descent if self.settings.as_printed else seen.direction).multipliers
-        if DAMP and (not self.curvature.convex or DALL):
-            d = seen.direction.d
-            share = step.t / self.search.first
-            if share < DAMP:
-                curv = -float(old.grad.dot(d) + seen.direction.multipliers.dot(seen.direction.change))
-                curv = min(curv, -float(old.grad.dot(d)))
-                self.system.least_shift = max(self.system.least_shift, DFAC * curv / share / float(self.metric.dot(d * d)))
-            else:
-                self.system.least_shift *= DDEC if share == 1 else 1.0
-        state.multipliers = np.concatenate((self.next_multipliers(seen), estimate[m:]))
-        self.curvature.update(old, new, np.concatenate((np.maximum(estimate[:m], 0.0), estimate[m:])))
-        self.weights.moved(old, new)
-        self.termination.moved(old, new)
-        self.recovery.moved(step)
-        state.point, state.step_length = new, step.t
-        state.nit += 1
+        if self.state.nit == 0:
+            self.termination.note_rejections(point, direction.d, self.search.rejected)
+        self.recovery.note_rejections(direction.slope, self.search.rejected)

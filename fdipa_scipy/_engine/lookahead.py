@@ -1,61 +1,81 @@
-from __future__ import annotations
-import numpy as np
-from .arrays import TINY
-from .direction import Direction
-ROUNDS_L = 3
-BLOCKED = 0.9
-KAPPA = 0.05
-TAU = 0.01
-SHARE = 0.01
-SAME=0
-RD=0
-SHY=0
-LEFT=.5
-GIVEUP=0
-PREV=0
-def _smallest(v): return v.item(v.argmin())
+"""Chooses lambda and omega again, on the quadratic model, before a step costs an evaluation.
 
-def look_ahead(it, point, descent, direction, residual, least):
-    m, n = it.model.m, it.model.n
-    g0 = point.g; g = g0; lam = it.state.multipliers[:m]
-    full, y, change = direction.d, direction.multipliers, direction.change
-    d = np.zeros(n); left = 1.0
-    keep = min(TAU, max(it.state.residuals.error, 1e-6))
-    b = it.curvature.matrix(point, None)
-    for k in range(ROUNDS_L + 1):
-        dg, dl = g0 + change[:m] - g, y[:m] - lam
-        tp = 1 / max(-_smallest(dg / g), TINY)
-        td = 1 / max(-_smallest(dl / lam), TINY)
-        kp = max(keep, SHY * (1 - min(tp, td)))
-        tp = min(1.0, (1 - kp) * tp)
-        td = min(1.0, (1 - kp) * td)
-        if SAME: tp=td=min(tp,td)
-        g = g + tp * dg; lam = lam + td * dl; d = d + tp * (full - d); left *= 1 - tp
-        gap = -lam.dot(g)
-        curv = -(point.grad.dot(full) + y.dot(change))
-        if k == ROUNDS_L or (k == 0 and (tp < GIVEUP and it.model.p or it.state.step_length < PREV)) or (min(tp, td) > BLOCKED and gap <= max(KAPPA * curv, 10 * least)) or curv < 0 or abs(d).max() > 10*point.size.max():
+When the direction runs into a row, or would leave a wide duality gap, its lambda was a poor guess.
+Each round moves along the direction on the linearized rows, takes the ratio of slack to multiplier
+found there, and repeats the two solves. No function is called.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .arrays import Array, max_norm
+from .direction import Direction, distance_to_zero, model_curvature, solve_direction
+from .linear.system import KKTSystem
+from .point import Point
+from .rules.merit import Merit
+from .rules.weights import corrector
+
+ROUNDS_L = 3
+UNBLOCKED = 0.9
+GAP_SHARE = 0.05  # of d'Bd: a gap below this is not what limits the step
+SUFF = 0.0
+LEFT = 0.5
+
+
+def look_ahead(
+    system: KKTSystem,
+    refactor: Callable[[Array, Array], bool],
+    point: Point,
+    lam: Array,
+    first: Direction,
+    residual: Array,
+    merit: Merit,
+    keep: float,
+    least_gap: float,
+) -> Direction:
+    """A better direction than `first`, or `first`. `refactor(g, lam)` renews the system."""
+    m, n, start = len(lam), len(point.x), lam
+    g, d, remaining, target = point.g, 0.0, 1.0, first
+    for round_ in range(ROUNDS_L + 1):
+        dg = target.change[:m] + (point.g - g) if round_ else target.change[:m]
+        dlam = target.multipliers[:m] - lam
+        primal = min(1.0, (1 - keep) * (distance_to_zero(g, dg) if round_ else first.edge))
+        dual = min(1.0, (1 - keep) * distance_to_zero(lam, dlam))
+        g, lam = g + primal * dg, lam + dual * dlam
+        curvature = model_curvature(point, target)
+        settled = min(primal, dual) > UNBLOCKED and -lam.dot(g) <= max(GAP_SHARE * curvature, 10 * least_gap)
+        if not round_:
+            if settled or curvature < 0:
+                return first
+            promised = primal * first.slope
+        d, remaining = d + primal * (target.d - d), remaining * (1 - primal)
+        multipliers = np.concatenate((lam, target.multipliers[m:]))
+        if settled or curvature < 0 or round_ == ROUNDS_L or max_norm(d) > 10 * max_norm(point.size):
             break
-        it.softness[:m] = -g / lam
-        if not it.system.factor(b, point.jacobian, it.softness, it.metric, it.curvature.convex):
-            return direction
-        y = np.concatenate((lam, y[m:]))
-        z = -it.system.solve(np.concatenate((point.grad + point.transposed.dot(y), residual)))
-        full = z[:n]; change = point.jacobian.dot(full); y = y + z[n:]
-        dg, dl = g0 + change[:m] - g, z[n:n+m]
-        dg = dg / max(1.0, -_smallest(dg / g)); dl = dl / max(1.0, -_smallest(dl / lam))
-        sigma = min(-(lam + dl).dot(g + dg) / gap, 1.0)
-        curv = -(point.grad.dot(full) + y.dot(change))
-        centre = max(sigma**3 * gap, SHARE * curv, least) / m
-        rhs = np.zeros(len(z)); rhs[n:n+m] = -(centre + dg * dl) / lam
-        z = it.system.solve(rhs)
-        full = full + z[:n]; y = y + z[n:]; change = point.jacobian.dot(full)
-    if k == 0:
-        return direction
-    y = np.concatenate((lam, y[m:]))
-    it.merit.update(point, descent._replace(multipliers=y, slope=point.grad.dot(d)/max(1-left,1e-9)), residual[m:])
-    slope = point.grad.dot(d) - (1 - left) * it.merit.penalty(point)
-    if not slope < 0 or (left > LEFT and it.merit.penalty(point) > 0):
-        it._factor(point)
-        it.merit.update(point, descent, residual[m:])
-        return direction
-    return Direction(d, y, point.jacobian.dot(d), slope, min(tp, td) if RD else tp)
+        if not refactor(g, lam):
+            remaining = np.nan
+            break
+        predictor = solve_direction(system, point, multipliers, residual)
+        dg = predictor.change[:m] + (point.g - g)
+        omega, _ = corrector(g, lam, dg, predictor.multipliers[:m] - lam, model_curvature(point, predictor), least_gap)
+        rhs = np.zeros(n + len(residual))
+        rhs[n : n + m] = omega
+        z = system.solve(rhs)
+        full = predictor.d - z[:n]
+        target = Direction(full, predictor.multipliers - z[n:], point.jacobian.dot(full))
+
+    before, slope = merit.c, float(point.grad.dot(d))
+    progress = 1 - remaining
+    if progress > LEFT or (progress > 0 and not merit.removable):
+        merit.update(multipliers[m:], slope / progress, residual[m:])
+        relief = progress * merit.removable
+        if slope - relief < min(SUFF * promised, 0.0):
+            change = point.jacobian.dot(d)
+            edge = distance_to_zero(point.g, change[:m])
+            return Direction(d, multipliers, change, slope - relief, relief, edge, primal)
+    merit.restore(before, residual[m:])
+    refactor(point.g, start)
+    return first

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 
-from .arrays import EPS, Array, Matrix, absolute, is_finite
+import numpy as np
+
+from .arrays import EPS, Array, Matrix, absolute, is_finite, largest
 from .box import Box
 from .point import Point
 
@@ -36,6 +39,13 @@ class Model(ABC):
     def hessian(self, point: Point, multipliers: Array) -> Matrix | None:
         """The Hessian of the Lagrangian, or None if it is not available as a matrix."""
 
+    @cached_property
+    def least_multipliers(self) -> Array:
+        """Zero for each inequality and -inf for each equality."""
+        least = np.zeros(self.m + self.p)
+        least[self.m :] = -np.inf
+        return least
+
     def sharpen(self) -> bool:
         """Make later derivatives more accurate, if that is possible."""
         return False
@@ -43,6 +53,7 @@ class Model(ABC):
     def linearize(self, point: Point) -> bool:
         """Add the Jacobian and the scales to the point. False if they are not finite."""
         point.size = self.box.size(point.x)
+        point.extent = largest(point.size)
         point.jacobian = jacobian = self.jacobian(point)
         point.transposed = jacobian.T
         point.row_scale = absolute(jacobian).dot(point.size)

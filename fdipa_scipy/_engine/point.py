@@ -21,6 +21,7 @@ class Point:
     grad: Array = EMPTY
     variation: float = 0.0  # how much f moves when the variables move by their size
     size: Array = EMPTY  # the typical magnitude of each variable
+    extent: float = 0.0  # the largest size
     row_scale: Array = EMPTY  # how much each row moves when the variables move by their size
 
     # As the user's functions returned them, fixed variables included.

@@ -24,7 +24,7 @@ EXPLOSION = 1e10
 class Recovery:
     def __init__(self, model: Model, settings: Settings, state: State, observer: Observer) -> None:
         self.model, self.settings, self.state, self.observer = model, settings, state, observer
-        self.start_size = largest(state.point.size)
+        self.start_size = state.point.extent
         self.short_steps = self.idle_steps = self.restarts = self.futile_restarts = 0
         self.least_error = math.inf
         self.decreased = True
@@ -58,7 +58,7 @@ class Recovery:
         if improved:
             self.least_error = error
         self.idle_steps = 0 if improved or self.decreased else self.idle_steps + 1
-        if largest(state.point.size) > TOO_FAR * self.start_size or self.below_xtol:
+        if state.point.extent > TOO_FAR * self.start_size or self.below_xtol:
             return True
         if self.idle_steps >= (IDLE if self.acceptable else 10):
             return True
@@ -72,13 +72,19 @@ class Recovery:
             return True
         return self.short_steps >= (5 if residuals.infeasibility > 1e-8 else 30)
 
+    def may_restart(self) -> bool:
+        """After a singular system: not twice at one point."""
+        allowed = self.steps_since_restart > 0 and not self.settings.as_printed
+        self.steps_since_restart = 0
+        return allowed
+
     def remedy(self) -> Status | bool:
         """How the run ends; or True to restart lambda and B, or False to go on as it is."""
         model, state = self.model, self.state
         point, residuals = state.point, state.residuals
         self.short_steps = self.idle_steps = 0
         self.least_error, self.decreased, self.below_xtol = math.inf, True, False
-        if largest(point.size) > FAR * self.start_size and point.f < 0 and residuals.infeasibility < 1e-6:
+        if point.extent > FAR * self.start_size and point.f < 0 and residuals.infeasibility < 1e-6:
             return Status.UNBOUNDED
         if not self.sharpened:
             self.sharpened = True

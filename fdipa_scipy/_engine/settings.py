@@ -36,3 +36,9 @@ class Settings:
     absolute_step: Array | None = None
     relative_step: Array | None = None
     workers: Mapper | None = None
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Looking ahead chooses lambda and omega anew, so it would override any other rule."""
+        rules = self.multiplier_update, self.weights, self.search, self.equalities
+        return rules == ("centered", "corrector", "arc", "two-sided") and not self.as_printed

@@ -15,7 +15,7 @@ WORST_ACCEPTABLE = 1e-3  # the same, for the noisiest functions
 FORGETTING_DISTANCE = 0.25  # moving this far, relative to size, forgets 90% of the gradient scale
 NEARBY = 0.1
 SLACK_FLOOR = 8 * EPS  # of the row's scale
-HELD = 1e-13  # a linear equality met this well, relative to its scale, is left alone
+HELD = 1e-13  # an equality met this well, relative to its scale, is left alone
 GAP = 1.0
 REL = 10
 ABS = 1
@@ -27,8 +27,7 @@ def residual_to_remove(model: Model, point: Point) -> Array:
     m = model.m
     residual = np.minimum(point.rows + SLACK_FLOOR * point.row_scale, 0.0)
     if model.p:
-        unmet = abs(point.h) > HELD * point.row_scale[m:]
-        residual[m:] = point.h * np.logical_or(unmet, model.curved[m:])
+        residual[m:] = point.h * (abs(point.h) > HELD * point.row_scale[m:])
     return residual
 
 
@@ -67,9 +66,8 @@ class Termination:
                 return
 
     def measure(self, point: Point, estimate: Array, residual: Array) -> Residuals:
-        model, m = self.model, self.model.m
-        multipliers = estimate.copy() if self.local else np.zeros(len(estimate))
-        np.maximum(multipliers[:m], 0.0, out=multipliers[:m])
+        model = self.model
+        multipliers = np.maximum(estimate, model.least_multipliers) if self.local else 0 * estimate
         lagrangian = abs(point.grad + point.transposed.dot(multipliers))
         stationarity = largest(lagrangian * point.size)
         magnitudes = abs(multipliers) if model.p else multipliers

@@ -40,7 +40,7 @@ class KKTSystem:
     def __init__(self, box: Box) -> None:
         self.box, self.n = box, len(box.lower)
         self.no_shift = np.zeros(self.n)
-        self.last_shift = self.least_shift = 0.0
+        self.last_shift = self.damping = 0.0
         self._factorizations: dict[bool, Factorization] = {}
         self._vectors = self._solved = self._capacitance = EMPTY
 
@@ -52,8 +52,8 @@ class KKTSystem:
         if type(b) is LowRank:
             update, b = b, b.diagonal
         hessian, diagonal = (None, b) if b.ndim == 1 else (b, self.no_shift)
-        if self.least_shift:
-            diagonal = diagonal + self.least_shift * metric
+        if self.damping:
+            diagonal = diagonal + self.damping * metric
         factorization = self._factorization(hessian, jacobian)
         blocks, shift = Blocks(hessian, diagonal, jacobian, softness, metric), 0.0
         while not factorization.factor(blocks, not convex):

@@ -16,6 +16,7 @@ BETA, LAMBDA_LOW = 1e-3, 1e-8  # the floor near the boundary, after (5.1)
 LAMBDA_HIGH = 1e12  # the cap after (5.2)
 KEPT = 0.01
 START = 0.1
+WARM = 1e-3
 
 
 class Evidence(NamedTuple):
@@ -45,10 +46,17 @@ def dikin(seen: Evidence) -> Array:
     return np.minimum(-1 / seen.g, LAMBDA_HIGH)  # (5.2)
 
 
-def scaled_start(point: Point, gradient_scale: float, length: Array) -> Array:
+def scaled_start(point: Point, gradient_scale: float, length: float) -> Array:
     """Even products of slack and multiplier, but no row pulls harder than the objective."""
-    reach = row_norms(point.jacobian, length)[: len(point.g)]
+    reach = length * row_norms(point.jacobian, np.ones(len(point.x)))[: len(point.g)]
     return gradient_scale / np.maximum(point.g / -START, reach)
+
+
+def warm_start(saved: Array, cold: Array) -> Array:
+    """Saved multipliers, none so small that its row would go unnoticed."""
+    multipliers = saved.copy()
+    multipliers[: len(cold)] = np.maximum(saved[: len(cold)], WARM * cold)
+    return multipliers
 
 
 MULTIPLIER_UPDATES: dict[str, Callable[[Evidence], Array]] = {
