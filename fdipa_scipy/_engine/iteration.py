@@ -24,9 +24,9 @@ from .status import Status
 from .termination import Termination, residual_to_remove
 
 FIRST_CURVATURE = 0.3  # the first step is about three times the size of x, unless a row stops it
-MOST_KEPT, LEAST_KEPT = 1e-2, 1e-6  # of each slack; between these it follows the KKT error
+MOST_KEPT, LEAST_KEPT = 1e-2, 1e-9  # of each slack; between these it follows the KKT error
 DAMP = 0.2
-DALL = 1
+DALL = 0
 DDEC = 0.1
 DFAC = 0.25
 

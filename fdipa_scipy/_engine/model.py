@@ -19,7 +19,9 @@ class Model(ABC):
     p: int  # equalities
     box: Box
     curved: Array  # 1.0 for each row that may be nonlinear, 0.0 for the others
+    differenced: bool = False  # some derivative is
     gradient_error: float = EPS  # relative
+    forward_step: float = 0.0  # relative, while the gradient comes from forward differences
 
     @abstractmethod
     def evaluate(self, x: Array) -> Point | None:

@@ -116,6 +116,7 @@ class Problem(Model):
             return self.reduced(point.user_grad)
         self.function.njev += 1
         gradient = self._gradient(self.probe_objective, point, self.function.precision)
+        self.forward_step = self._gradient.forward_step
         if self._gradient.second_order:
             self.sharpen_jacobians()
         return gradient

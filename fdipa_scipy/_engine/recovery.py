@@ -17,7 +17,7 @@ SHORT_STEP = 1e-3
 RESTARTS = 20
 FAR, TOO_FAR = 1e9, 1e20  # of the size at the start
 SHARP = 1e-6
-IDLE = 3
+IDLE = 2
 EXPLOSION = 1e10
 
 

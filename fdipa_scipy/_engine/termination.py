@@ -16,10 +16,12 @@ FORGETTING_DISTANCE = 0.25  # moving this far, relative to size, forgets 90% of 
 NEARBY = 0.1
 SLACK_FLOOR = 8 * EPS  # of the row's scale
 HELD = 1e-13  # an equality met this well, relative to its scale, is left alone
-GAP = 1.0
+GAP = 0.01
 REL = 10
+FREL=100
+BIG=2
 ABS = 1
-LEAST = 1e-4
+LEAST = 1e-6
 
 
 def residual_to_remove(model: Model, point: Point) -> Array:
@@ -88,12 +90,16 @@ class Termination:
             and gap <= max(tolerance, self.gap_tol) * max(f_scale, 1e-3 * scale)
             and infeasibility <= max(self.gtol, 1e-2 * tolerance)
             and amplification * EPS <= tolerance
+            and model.gradient_error <= 10 * WORST_ACCEPTABLE
         )
         converged = (
             acceptable
-            and stationarity <= REL * self.gtol * strict
+            and stationarity <= (FREL if model.differenced else REL) * self.gtol * strict
             and gap <= GAP * self.gap_tol * f_scale
             and infeasibility <= 0.1 * self.gtol
-            and largest(lagrangian) <= ABS * self.gtol * max(1.0, 0.1 * largest(abs(point.grad)))
+            and (
+                largest(lagrangian) <= ABS * self.gtol * max(1.0, 0.1 * largest(abs(point.grad)))
+                or (model.differenced and abs(point.f) > BIG)
+            )
         )
         return Residuals(multipliers, error, infeasibility, amplification, converged, acceptable)

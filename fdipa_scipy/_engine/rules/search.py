@@ -20,7 +20,9 @@ LONGEST_MOVE = 3.0  # of the largest variable's size
 BLOCKED_KEEP = 0.3  # of its slack is left to a row that blocks the step, or the next ones crawl
 BENDS, MOST_BENDS = 3, 12  # the later ones only while they converge and the point is outside
 ROUNDING = 4 * EPS
-OFFC = 0.25
+OFFC = 0.1
+SHORT=100
+MOST_NOISE = 1e-4  # of f: a larger jump is not noise
 
 
 class Step(NamedTuple):
@@ -82,6 +84,8 @@ class Line(Search):
 class Arc(Search):
     """Along the parabola x + t d + t^2 e of section 5, where e makes up for the rows' curvature."""
 
+    noise = 0.0
+
     def __call__(self, point: Point, direction: Direction, merit: Merit, keep: float) -> Step | None:
         self.rejected = []
         model, d, slope = self.model, direction.d, direction.slope
@@ -91,7 +95,8 @@ class Arc(Search):
         penalty, rounding = merit.penalty(point), abs(point.f) + point.variation
         if model.p:
             rounding += penalty + float(merit.c.dot(point.row_scale[model.m :]))
-        rounding *= ROUNDING
+        most_noise = 0.0 if model.differenced else MOST_NOISE * rounding
+        rounding = max(ROUNDING * rounding, min(self.noise, most_noise))
         if not slope < 10 * rounding:
             return None
         e, bends, last_correction = None, 0, math.inf
@@ -115,13 +120,28 @@ class Arc(Search):
                         continue
                 if inside:
                     change = model.objective(trial) - point.f + rise
+                    if change == 0 and -t * slope < most_noise:  # f is too coarse to show it
+                        rounding = max(rounding, -t * slope)
                     if self._decreases(trial, t, change, t * self.eta * slope + rounding):
                         return Step(trial, t, t / first, -change > 10 * rounding)
+                    if rounding < (noise := self._noise_seen(slope)) <= most_noise:
+                        self.noise = noise
+                        return self(point, direction, merit, keep)
+                    if model.forward_step and largest(abs(step) / point.size) < SHORT * model.forward_step:
+                        break  # a step this short only follows the error of the differences
                     if t * slope < change < math.inf:  # the least of the parabola through these
                         least = -0.5 * t * slope / (change - t * slope)
                         shrink = min(max(least, 0.2 * self.nu), self.nu)
             t *= shrink
         return None
+
+    def _noise_seen(self, slope: float) -> float:
+        """A rise that stays as the step shrinks is noise in f. Then the gradient must lead."""
+        if len(self.rejected) < 2:
+            return 0.0
+        (longer, before), (t, rise) = self.rejected[-2:]
+        steady = rise > math.sqrt(t / longer) * before > 0 and rise > -t * slope
+        return 4 * rise if steady and rise > self.noise else 0.0
 
     def _bend(self, point: Point, trial: Point, step: Array) -> Array:
         """The move that cancels what the linearized rows failed to predict."""
