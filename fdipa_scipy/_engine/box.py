@@ -7,7 +7,8 @@ import numpy as np
 from .arrays import Array, every
 
 START_DEPTH = 1e-2
-SMALLEST_UNIT = 1.0
+SMALLEST_UNIT = 1e-3
+NEARLY_ZERO = 1e-7
 
 
 class Box:
@@ -22,9 +23,9 @@ class Box:
         self.sign[: len(low)] = -1.0
         self.offset = np.concatenate((-lower[low], upper[high]))
         # A variable counts as about 1 unless its start or its bounds show it to be smaller.
-        shown = np.minimum(np.maximum(abs(start), SMALLEST_UNIT), 1.0)
-        shown[start == 0] = 1.0
-        self.unit = np.minimum(shown, self.width)
+        shown = abs(start)
+        shown[shown < NEARLY_ZERO] = 1.0
+        self.unit = np.minimum(np.maximum(shown, SMALLEST_UNIT), np.minimum(self.width, 1.0))
 
     def size(self, x: Array) -> Array:
         return np.maximum(abs(x), self.unit)

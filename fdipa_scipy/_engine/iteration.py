@@ -26,6 +26,7 @@ from .termination import Termination, residual_to_remove
 FIRST_CURVATURE = 0.3  # the first step is about three times the size of x, unless a row stops it
 MOST_KEPT, LEAST_KEPT = 1e-2, 1e-9  # of each slack; between these it follows the KKT error
 DAMP = 0.2
+SPREAD = 3.0
 DALL = 0
 DDEC = 0.1
 DFAC = 0.25
@@ -135,10 +136,13 @@ class Iteration:
         if self.settings.as_printed:
             lam, self.metric = np.ones(model.m), np.ones(model.n)
         else:
-            length = math.sqrt(point.size.dot(point.size) / model.n)
-            scale = length * math.sqrt(point.grad.dot(point.grad)) or 1.0
+            size = point.size
+            mean = math.exp(np.log(size).sum() / model.n)
+            length = np.minimum(np.maximum(mean, size / SPREAD), size * SPREAD)
+            slope = length * point.grad
+            scale = math.sqrt(slope.dot(slope)) or 1.0
             lam = scaled_start(point, scale, length)
-            self.metric = np.full(model.n, FIRST_CURVATURE * scale / length / length)
+            self.metric = FIRST_CURVATURE * scale / (length * length)
         state.multipliers = np.concatenate((lam, np.zeros(model.p)))
         if warm is not None:
             state.multipliers = warm_start(warm.multipliers, lam)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import EPS, Array, Matrix, absolute, is_finite, largest
+from .arrays import Array, Matrix, absolute, is_finite, largest
 from .box import Box
 from .point import Point
 
@@ -20,7 +20,8 @@ class Model(ABC):
     box: Box
     curved: Array  # 1.0 for each row that may be nonlinear, 0.0 for the others
     differenced: bool = False  # some derivative is
-    gradient_error: float = EPS  # relative
+    tolerable_error: float = 0.0  # the KKT error that noise in the functions makes unavoidable
+    gradient_is_sound: bool = True  # False if the differences could not resolve it
     forward_step: float = 0.0  # relative, while the gradient comes from forward differences
 
     @abstractmethod

@@ -25,6 +25,8 @@ from .rows import Rows
 from .settings import Settings
 from .status import Status, Stop
 
+NOISIEST = 1e-3  # the largest KKT error that noise may excuse
+
 
 class Problem(Model):
     """The user's problem over its free variables."""
@@ -60,6 +62,7 @@ class Problem(Model):
             GradientByDifferences(self, self.free, settings) if objective.differenced else None
         )
         self.differenced = objective.differenced or bool(self._jacobians)
+        self._jacobian_error = max([c.precision for c in self._jacobians], default=EPS) ** (2 / 3)
         self._probed: dict[Constraint, tuple[Array, Array]] = {}
 
     def reduced(self, full: Array) -> Array:
@@ -111,21 +114,21 @@ class Problem(Model):
 
     def gradient(self, point: Point) -> Array:
         assert point.inside
-        if self._gradient is None:
+        differences = self._gradient
+        if differences is None:
             point.user_grad = self.function.gradient(self.full(point.x))
-            return self.reduced(point.user_grad)
-        self.function.njev += 1
-        gradient = self._gradient(self.probe_objective, point, self.function.precision)
-        self.forward_step = self._gradient.forward_step
-        if self._gradient.second_order:
-            self.sharpen_jacobians()
+            gradient, error = self.reduced(point.user_grad), self.function.precision
+        else:
+            self.function.njev += 1
+            gradient = differences(self.probe_objective, point, self.function.precision)
+            error, self.forward_step = differences.error, differences.forward_step
+            self.gradient_is_sound = error < 10 * NOISIEST * differences.share
+            if differences.share < 1:  # a thin set excuses less than noise does
+                error = min(error / differences.share, max(error, 3e-7))
+            if differences.second_order:
+                self.sharpen_jacobians()
+        self.tolerable_error = min(30 * max(error, self._jacobian_error), NOISIEST)
         return gradient
-
-    @property
-    def gradient_error(self) -> float:  # type: ignore[override]
-        coarsest = max((c.precision for c in self._jacobians), default=EPS)
-        own = self._gradient.error if self._gradient else self.function.precision
-        return max(own, coarsest ** (2 / 3))
 
     @cached_property
     def missing_hessians(self) -> list[str]:

@@ -8,7 +8,7 @@ from .arrays import EPS, largest
 from .model import Model
 from .point import Point
 from .restoration import restore_equalities, unmet_equalities
-from .rules.search import Step
+from .rules.search import Rejection, Step
 from .settings import Settings
 from .state import Observer, Residuals, State
 from .status import Status
@@ -42,9 +42,9 @@ class Recovery:
             moved = largest(abs(step.point.x - self.state.point.x) / step.point.size)
             self.below_xtol = moved < self.settings.xtol
 
-    def note_rejections(self, slope: float, rejected: list[tuple[float, float]]) -> None:
+    def note_rejections(self, slope: float, rejected: list[Rejection]) -> None:
         """A rise in proportion to t, where the slope promised a fall, is a wrong gradient's mark."""
-        rates = [rise / t for t, rise in rejected if rise > 1e3 * EPS * abs(self.state.point.f)]
+        rates = [rise / t for t, rise, _ in rejected if rise > 1e3 * EPS * abs(self.state.point.f)]
         steady = [a for a, b in zip(rates, rates[1:], strict=False) if abs(a - b) < 0.01 * abs(a)]
         if len(steady) >= 2 and steady[-1] > -1e-3 * slope:
             self.state.doubts_gradient = True

@@ -20,7 +20,7 @@ from .termination import equality_error
 
 ON_EQUALITY = 1e-12  # relative
 RELAXATION = 1e-8  # relative
-ATTEMPTS = 8
+ATTEMPTS, TIGHT_ATTEMPTS = 8, 3
 QUICK_MARGIN = 5e-5
 SQUEEZED = 1e-8
 ELASTIC = Settings(maxiter=200, gtol=1e-10, barrier_tol=1e-11)
@@ -34,6 +34,7 @@ class PhaseOne:
         self.linear = problem.curved[problem.m :] == 0
         self.has_linear = bool(problem.p and self.linear.any())
         self.least_violation = math.inf
+        self.tight: tuple[Point, Array] | None = None  # feasible but not inside, with row scales
 
     def run(self) -> Point:
         """Raises `Stop` if there is no such point, with the closest one in the state."""
@@ -42,9 +43,13 @@ class PhaseOne:
             return start
         attempts = ATTEMPTS if problem.curved[: problem.m].any() or not is_finite(start.rows) else 0
         others = map(problem.evaluate, other_starts(problem, start.x, attempts))
-        for point in itertools.chain([start], (p for p in others if p is not None)):
+        for attempt, point in enumerate(itertools.chain([start], filter(None, others))):
             if is_finite(point.rows) and (found := self._search_from(point)) is not None:
                 return found
+            if self.tight is not None and attempt >= TIGHT_ATTEMPTS:
+                break
+        if self.tight is not None and (found := self._relax(*self.tight)) is not None:
+            return found
         finite = math.isfinite(self.least_violation)
         raise Stop(Status.INFEASIBLE if finite else Status.NOT_FINITE)
 
@@ -77,7 +82,9 @@ class PhaseOne:
         if violation < self.least_violation:
             self.least_violation, self.state.point = violation, final
             self.state.conflict = np.flatnonzero(weights > 1e-4 * largest(weights))
-        return self._relax(final, scale) if violation < 0.5 * RELAXATION else None
+        if violation < 0.5 * RELAXATION and self.tight is None:
+            self.tight = final, scale
+        return None
 
     def _minimize_violation(self, point: Point, scale: Array, equalities: bool) -> tuple[Point, Array]:
         """The last point, and how hard each inequality resists there."""

@@ -7,11 +7,11 @@ import numpy as np
 from .arrays import EPS, TINY, Array, largest
 from .model import Model
 from .point import Point
+from .rules.search import Rejection
 from .settings import Settings
 from .state import Residuals
 
 ACCEPTABLE = 1e-6  # the error that counts as converged once no step makes progress
-WORST_ACCEPTABLE = 1e-3  # the same, for the noisiest functions
 FORGETTING_DISTANCE = 0.25  # moving this far, relative to size, forgets 90% of the gradient scale
 NEARBY = 0.1
 SLACK_FLOOR = 8 * EPS  # of the row's scale
@@ -50,21 +50,29 @@ class Termination:
         self.local = largest(abs(point.grad) * point.size)
         self.scale = max(scale, self.local)
         self.least_gap = 0.0
+        self.last_step: tuple[Point, Point, float] | None = None
 
     def moved(self, old: Point, new: Point) -> None:
         distance = largest(abs(new.x - old.x) / np.maximum(old.size, new.size))
         self.local = largest(abs(new.grad) * new.size)
         self.scale = max(self.local, self.scale * 0.1 ** (distance / FORGETTING_DISTANCE))
-        if self.scale < 1 and distance < NEARBY:  # the curvature tells the gradient nearby
-            turn = largest(abs(new.grad - old.grad) * new.size)
-            self.scale = max(self.scale, turn * NEARBY / max(distance, 1e-5))
+        self.last_step = old, new, distance
+        if self.scale < 1 and distance < NEARBY:
+            self.scale = max(self.scale, self._gradient_nearby(1e-5))
 
-    def note_rejections(self, point: Point, d: Array, rejected: list[tuple[float, float]]) -> None:
+    def _gradient_nearby(self, least_distance: float) -> float:
+        """What the curvature along the last step says of the gradient a little way off."""
+        if self.last_step is None:
+            return self.scale
+        old, new, distance = self.last_step
+        return largest(abs(new.grad - old.grad) * new.size) * NEARBY / max(distance, least_distance)
+
+    def note_rejections(self, point: Point, d: Array, rejected: list[Rejection]) -> None:
         """A rise of f close by shows the scale when the run starts at a minimum."""
         length = largest(abs(d) / point.size)
-        for t, rise in rejected:
+        for t, _, f in rejected:
             if 1e-3 <= t * length <= FORGETTING_DISTANCE:
-                self.scale = max(self.scale, rise / (t * length))
+                self.scale = max(self.scale, (f - point.f) / (t * length))
                 return
 
     def measure(self, point: Point, estimate: Array, residual: Array) -> Residuals:
@@ -84,13 +92,15 @@ class Termination:
         error = max(stationarity / strict, gap / f_scale)
         # Multipliers far larger than the gradient cancel, and hide it in their rounding.
         amplification = float(magnitudes.dot(point.row_scale)) / max(point.variation, scale)
-        tolerance = max(ACCEPTABLE, 10 * self.gtol, min(30 * model.gradient_error, WORST_ACCEPTABLE))
+        tolerance = max(ACCEPTABLE, 10 * self.gtol, model.tolerable_error)
+        # An absolute test may be out of reach in large units.
+        loose = 1e-2 * min(scale, self._gradient_nearby(TINY)) if strict < 1e-2 * scale else 0.0
         acceptable = (
-            stationarity <= tolerance * max(strict, 1e-3 * scale)
-            and gap <= max(tolerance, self.gap_tol) * max(f_scale, 1e-3 * scale)
+            stationarity <= tolerance * max(strict, loose)
+            and gap <= max(tolerance, self.gap_tol) * max(f_scale, loose)
             and infeasibility <= max(self.gtol, 1e-2 * tolerance)
             and amplification * EPS <= tolerance
-            and model.gradient_error <= 10 * WORST_ACCEPTABLE
+            and model.gradient_is_sound
         )
         converged = (
             acceptable

@@ -27,7 +27,7 @@ class GradientByDifferences:
             settings.finite_diff, settings.absolute_step, settings.relative_step, free
         )
         self.error = EPS  # of the latest gradient, relative
-        self._share = 1.0  # of its length that the most shortened step kept
+        self.share = 1.0  # of its length that the most shortened step kept
         self._system = KKTSystem(model.box)
 
     @property
@@ -60,12 +60,12 @@ class GradientByDifferences:
         noise = max(precision * abs(f), rounding_of(f, f + signal), TINY)
         step = self.steps.relative
         if not self.second_order:
-            self.error = noise / (abs(signal) * self._share + TINY) if self._share < 1 else EPS
+            self.error = noise / (abs(signal) + TINY) if self.share < 1 else EPS
             return abs(signal) < FORWARD_DIGITS * noise and self.steps.refine()
         # How much f varies over a variable's size, by its slope or by its curvature.
         variation = max(largest(abs(slopes)) / step, largest(abs(changes - slopes)) / step**2, TINY)
-        flat = not signal and self._share == 1
-        self.error = EPS if flat else noise / (variation * step * self._share + TINY)
+        flat = not signal and self.share == 1
+        self.error = EPS if flat else noise / (variation * step + TINY)
         best = (noise / variation) ** (1 / 3) if abs(signal) > 4 * noise else 100 * step
         return best > 4 * step and self.steps.refine(min(best, 100 * step))
 
@@ -74,7 +74,7 @@ class GradientByDifferences:
 
     def _estimate(self, probe: Probe, point: Point) -> tuple[Array, Array, Array]:
         """The gradient, and along each step the slope and the change of f."""
-        x, self._share = point.x, 1.0
+        x, self.share = point.x, 1.0
         lengths, ratio, blocked = self._plan(point)
         lengths = (x + lengths) - x
         lean, lean_slope = None, 0.0
@@ -141,7 +141,7 @@ class GradientByDifferences:
             share[missing] *= -0.5
             steps[missing] *= -0.5
             ratio[missing] = 0.5
-            self._share = min(self._share, abs(share).min())
+            self.share = min(self.share, abs(share).min())
             moved = point.x + steps[missing]
             if not (moved != point.x).any(axis=1).all():
                 break

@@ -46,9 +46,9 @@ def dikin(seen: Evidence) -> Array:
     return np.minimum(-1 / seen.g, LAMBDA_HIGH)  # (5.2)
 
 
-def scaled_start(point: Point, gradient_scale: float, length: float) -> Array:
+def scaled_start(point: Point, gradient_scale: float, length: Array) -> Array:
     """Even products of slack and multiplier, but no row pulls harder than the objective."""
-    reach = length * row_norms(point.jacobian, np.ones(len(point.x)))[: len(point.g)]
+    reach = row_norms(point.jacobian, length)[: len(point.g)]
     return gradient_scale / np.maximum(point.g / -START, reach)
 
 

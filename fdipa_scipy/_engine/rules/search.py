@@ -32,6 +32,14 @@ class Step(NamedTuple):
     significant: bool  # the merit fell by more than its rounding
 
 
+class Rejection(NamedTuple):
+    """A trial of the latest search that failed Armijo's test."""
+
+    t: float
+    rise: float  # of the merit
+    f: float
+
+
 class Search:
     def __init__(
         self, model: Model, settings: Settings, system: KKTSystem, accept: Callable[[Point], bool]
@@ -39,8 +47,7 @@ class Search:
         """`accept` has the last word on a trial point: it fails where a derivative is not finite."""
         self.model, self.system, self.accept = model, system, accept
         self.eta, self.nu = settings.eta, settings.nu
-        # Of the latest search: t and the change of merit at each trial that f rejected.
-        self.rejected: list[tuple[float, float]] = []
+        self.rejected: list[Rejection] = []
 
     def __call__(self, point: Point, direction: Direction, merit: Merit, keep: float) -> Step | None:
         """`keep` is the share of each slack that a step should leave. None if no step is found."""
@@ -51,7 +58,7 @@ class Search:
         if not math.isfinite(change):
             return False
         if change > allowed:
-            self.rejected.append((t, change))
+            self.rejected.append(Rejection(t, change, trial.f))
             return False
         return self.accept(trial)
 
@@ -139,7 +146,7 @@ class Arc(Search):
         """A rise that stays as the step shrinks is noise in f. Then the gradient must lead."""
         if len(self.rejected) < 2:
             return 0.0
-        (longer, before), (t, rise) = self.rejected[-2:]
+        (longer, before, _), (t, rise, _) = self.rejected[-2:]
         steady = rise > math.sqrt(t / longer) * before > 0 and rise > -t * slope
         return 4 * rise if steady and rise > self.noise else 0.0
 
