@@ -8,7 +8,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -27,12 +27,15 @@ class Call:
     args: Sequence[Any] = ()
 
     def __call__(self, x: Array, *more: Any) -> Any:
-        return self.function(x.copy(), *more, *self.args)
+        return self.function(x, *more, *self.args)
 
 
-def in_callers_errstate(call: Call | None) -> Any:
+def in_callers_errstate(call: Call | None, errors: Any) -> Any:
     """The engine silences NumPy's warnings; the user's code keeps the user's settings."""
-    return call and np.errstate(**np.geterr())(call.__call__)
+    if call is None:
+        return None
+    # Not the user's callable itself: decorating copies its attributes.
+    return np.errstate(**errors)(partial(call if call.args else call.function))
 
 
 def as_numbers(value: Any, name: str, dtype: type = float) -> Array:
@@ -69,7 +72,8 @@ class Function:
 
     def __init__(self, fun: Call | None, jac: Call | None, hess: Call | None) -> None:
         self._portable = fun
-        self._fun, self._jac, self._hess = map(in_callers_errstate, (fun, jac, hess))
+        self._errors = errors = fun and np.geterr()
+        self._fun, self._jac, self._hess = (in_callers_errstate(c, errors) for c in (fun, jac, hess))
         self.differenced = fun is not None and jac is None
         self.has_hessian = hess is not None
         self.nfev = self.njev = self.nhev = 0
@@ -78,22 +82,18 @@ class Function:
     def read(self, value: Any, dtype: type = float) -> Any:
         raise NotImplementedError
 
-    def value(self, x: Array) -> Any:
-        self.nfev += 1
-        return self.read(self._fun(x))
-
     def values(self, points: Array, workers: Mapper | None) -> Array:
         """The value at each row of `points`, which may be complex."""
         dtype = complex if points.dtype.kind == "c" else float
         if workers is None:
             found = []
-            for x in points:
+            for x in points.copy():
                 self.nfev += 1
                 found.append(self.read(self._fun(x), dtype))
             return np.array(found)
         assert self._portable is not None
         self.nfev += len(points)
-        return np.array([self.read(v, dtype) for v in workers(self._portable, list(points))])
+        return np.array([self.read(v, dtype) for v in workers(self._portable, list(points.copy()))])
 
     @cached_property
     def picklable(self) -> bool:
@@ -112,7 +112,7 @@ class Function:
 class Objective(Function):
     def __init__(self, fun: Call, jac: Call | None, hess: Call | None, hessp: Call | None) -> None:
         super().__init__(fun, jac, hess)
-        self._hessp = in_callers_errstate(hessp)
+        self._hessp = in_callers_errstate(hessp, self._errors)
         self.has_hessian = hess is not None or hessp is not None
 
     def read(self, value: Any, dtype: type = float) -> Any:
@@ -127,9 +127,13 @@ class Objective(Function):
             )
         return numbers.item()
 
+    def value(self, x: Array) -> float:
+        self.nfev += 1
+        return self.read(self._fun(x.copy()))
+
     def gradient(self, x: Array) -> Array:
         self.njev += 1
-        value = self._jac(x)
+        value = self._jac(x.copy())
         if type(value) is np.ndarray and value.shape == x.shape and value.dtype == float:
             return value.copy()
         self._note_precision(value)
@@ -143,11 +147,11 @@ class Objective(Function):
         if self._hess is None:
             return LinearOperator(shape, lambda v: self._product(x, v.ravel()), dtype=float)
         self.nhev += 1
-        return as_matrix(self._hess(x), shape, "hess")
+        return as_matrix(self._hess(x.copy()), shape, "hess")
 
     def _product(self, x: Array, vector: Array) -> Array:
         self.nhev += 1
-        product = as_numbers(self._hessp(x, vector.copy()), "hessp")
+        product = as_numbers(self._hessp(x.copy(), vector.copy()), "hessp")
         if product.size != x.size:
             raise ValueError(f"`hessp` must return shape {x.shape}, not {product.shape}.")
         return product.ravel()
@@ -198,7 +202,10 @@ class Constraint(Function):
         return numbers.ravel()
 
     def value(self, x: Array) -> Any:
-        return self.matrix.dot(x) if self.linear else super().value(x)
+        if self.linear:
+            return self.matrix.dot(x)
+        self.nfev += 1
+        return self.read(self._fun(x.copy()))
 
     def values(self, points: Array, workers: Mapper | None) -> Array:
         if self.linear:
@@ -208,11 +215,11 @@ class Constraint(Function):
 
     def jacobian(self, x: Array) -> Matrix:
         self.njev += 1
-        matrix = as_matrix(self._jac(x), (self.count, len(x)), f"{self.name}.jac")
+        matrix = as_matrix(self._jac(x.copy()), (self.count, len(x)), f"{self.name}.jac")
         if isinstance(matrix, LinearOperator):
             raise ValueError(f"`{self.name}.jac` must return an array or a sparse matrix.")
         return matrix
 
     def hessian(self, x: Array, weights: Array) -> Matrix:
         self.nhev += 1
-        return as_matrix(self._hess(x, weights.copy()), (len(x), len(x)), f"{self.name}.hess")
+        return as_matrix(self._hess(x.copy(), weights.copy()), (len(x), len(x)), f"{self.name}.hess")

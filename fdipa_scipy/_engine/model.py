@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Matrix, absolute, is_finite, largest
+from .arrays import Array, Matrix, absolute, largest
 from .box import Box
 from .point import Point
 
@@ -23,6 +23,7 @@ class Model(ABC):
     tolerable_error: float = 0.0  # the KKT error that noise in the functions makes unavoidable
     gradient_is_sound: bool = True  # False if the differences could not resolve it
     forward_step: float = 0.0  # relative, while the gradient comes from forward differences
+    _derived: tuple[Matrix, Matrix, Matrix] = (None, None, None)
 
     @abstractmethod
     def evaluate(self, x: Array) -> Point | None:
@@ -43,6 +44,10 @@ class Model(ABC):
         """The Hessian of the Lagrangian, or None if it is not available as a matrix."""
 
     @cached_property
+    def is_curved(self) -> bool:
+        return bool(np.count_nonzero(self.curved))
+
+    @cached_property
     def least_multipliers(self) -> Array:
         """Zero for each inequality and -inf for each equality."""
         least = np.zeros(self.m + self.p)
@@ -58,9 +63,11 @@ class Model(ABC):
         point.size = self.box.size(point.x)
         point.extent = largest(point.size)
         point.jacobian = jacobian = self.jacobian(point)
-        point.transposed = jacobian.T
-        point.row_scale = absolute(jacobian).dot(point.size)
-        return is_finite(point.row_scale)
+        if jacobian is not self._derived[0]:  # linear rows bring the same matrix every time
+            self._derived = jacobian, jacobian.T, absolute(jacobian)
+        _, point.transposed, magnitudes = self._derived
+        point.row_scale = magnitudes.dot(point.size)
+        return not point.row_scale.size or largest(point.row_scale) < math.inf
 
     def differentiate(self, point: Point) -> bool:
         """Add every first derivative to an interior point. False if one is not finite."""

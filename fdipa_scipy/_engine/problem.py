@@ -86,10 +86,11 @@ class Problem(Model):
     def evaluate(self, x: Array) -> Point | None:
         if not self.box.contains(x):
             return None
-        self._check_time()
+        if self.settings.maxtime < math.inf:
+            self._check_time()
         full = self.full(x)
         point = self._point(x, [constraint.value(full) for constraint in self.constraints])
-        return point if is_finite(point.rows) else None
+        return point if not self.is_curved or is_finite(point.rows) else None
 
     def objective(self, point: Point) -> float:
         if point.inside:

@@ -15,7 +15,7 @@ from .point import Point
 from .state import Observer
 from .termination import equality_error
 
-MARGIN = 1e-2  # how far inside each row aims, relative to its scale; shrinks when that fails
+MARGIN = 1e-3  # how far inside each row aims, relative to its scale; shrinks when that fails
 LEAST_MARGIN = 1e-7
 LINEAR_EQUALITY_WEIGHT, BOUND_WEIGHT = 1e3, 1e5
 STEPS = 100

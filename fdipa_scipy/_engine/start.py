@@ -21,7 +21,7 @@ from .termination import equality_error
 ON_EQUALITY = 1e-12  # relative
 RELAXATION = 1e-8  # relative
 ATTEMPTS, TIGHT_ATTEMPTS = 8, 3
-QUICK_MARGIN = 5e-5
+QUICK_MARGIN = 5e-6
 SQUEEZED = 1e-8
 ELASTIC = Settings(maxiter=200, gtol=1e-10, barrier_tol=1e-11)
 

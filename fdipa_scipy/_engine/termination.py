@@ -80,9 +80,11 @@ class Termination:
         multipliers = np.maximum(estimate, model.least_multipliers) if self.local else 0 * estimate
         lagrangian = abs(point.grad + point.transposed.dot(multipliers))
         stationarity = largest(lagrangian * point.size)
-        magnitudes = abs(multipliers) if model.p else multipliers
-        gap = float(magnitudes.dot(abs(residual)))
-        infeasibility = largest(equality_error(model, point)) if model.p else 0.0
+        if model.p:
+            magnitudes, infeasibility = abs(multipliers), largest(equality_error(model, point))
+            gap = float(magnitudes.dot(abs(residual)))
+        else:
+            magnitudes, infeasibility, gap = multipliers, 0.0, -float(multipliers.dot(residual))
 
         # Whichever is stricter: the problem's own scale or an absolute one.
         scale = self.scale + TINY
@@ -92,6 +94,8 @@ class Termination:
         error = max(stationarity / strict, gap / f_scale)
         # Multipliers far larger than the gradient cancel, and hide it in their rounding.
         amplification = float(magnitudes.dot(point.row_scale)) / max(point.variation, scale)
+        if stationarity > 1e-2 * scale and self.gtol < 1e-3:
+            return Residuals(multipliers, error, infeasibility, amplification)
         tolerance = max(ACCEPTABLE, 10 * self.gtol, model.tolerable_error)
         # An absolute test may be out of reach in large units.
         loose = 1e-2 * min(scale, self._gradient_nearby(TINY)) if strict < 1e-2 * scale else 0.0
@@ -109,7 +113,7 @@ class Termination:
             and infeasibility <= 0.1 * self.gtol
             and (
                 largest(lagrangian) <= ABS * self.gtol * max(1.0, 0.1 * largest(abs(point.grad)))
-                or (model.differenced and abs(point.f) > BIG)
+                or abs(point.f) > BIG
             )
         )
         return Residuals(multipliers, error, infeasibility, amplification, converged, acceptable)

@@ -6,8 +6,6 @@ from typing import NamedTuple, Protocol
 
 from ..arrays import Array, Matrix
 
-CURVATURE_FLOOR = 1e-1  # of the metric: scales the variables that have no curvature
-
 
 class Blocks(NamedTuple):
     """The symmetric matrix

@@ -5,58 +5,68 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs, dsytrf
 
-from ..arrays import EMPTY, TINY, Array, dense
-from .blocks import CURVATURE_FLOOR, Blocks
+from ..arrays import EMPTY, Array, dense
+from .blocks import Blocks
 from .limits import refuse_dense_system
 
 REGULARIZATION = 1e-15  # after scaling; enough for redundant rows
-REFINE = 0
 
 
 class DenseFactorization:
-    """Scales the matrix so that the units of variables and rows cancel, then factors it."""
+    """Scales the matrix so that the units of variables and rows cancel, then factors it.
 
-    def __init__(self, bounds: int = 0) -> None:
-        self.bounds = bounds  # the leading rows that are bounds
-        self.scale = self.lu = self.pivots = EMPTY
+    It solves by LU, since older SciPy has no solve for the symmetric factorization.
+    """
+
+    def __init__(self) -> None:
+        self.blocks = Blocks(None, EMPTY, None, EMPTY, EMPTY)
+        self.matrix = self.scale = self.lu = self.pivots = EMPTY
 
     def factor(self, blocks: Blocks, check_inertia: bool) -> bool:
-        hessian, diagonal, jacobian, softness, metric = blocks
-        n = len(diagonal)
-        order = n + len(softness)
-        refuse_dense_system(order)
-        matrix = np.zeros((order, order))
-        if hessian is not None:
-            matrix[:n, :n] = dense(hessian)
-        matrix[n:, :n] = jacobian
-        matrix[:n, n:] = jacobian.T
-        main = matrix.ravel()[:: order + 1]
-        top = main[:n]
-        top += diagonal
-
-        squares = jacobian * jacobian
-        stiffness = abs(top) + CURVATURE_FLOOR * metric
-        if self.bounds:
-            stiffness += np.reciprocal(softness[: self.bounds]).dot(squares[: self.bounds])
-        schur = squares.dot(np.reciprocal(stiffness)) + softness
-        schur[schur == 0] = 1.0
-        main[n:] = -REGULARIZATION * schur - softness
-        self.scale = scale = (np.concatenate((stiffness, schur)) + TINY) ** -0.5
-        matrix *= scale
-        matrix *= scale[:, None]
-        if check_inertia and _positive_eigenvalues(matrix.T) != n:
+        before, self.blocks = self.blocks, blocks
+        if (
+            blocks.hessian is not before.hessian
+            or blocks.diagonal is not before.diagonal
+            or blocks.jacobian is not before.jacobian
+        ):
+            self._fill(blocks)
+        np.subtract(self.regularization, blocks.softness, out=self.bottom)
+        np.power(self.schur - self.bottom, -0.5, out=self.row_scale)
+        matrix = self.matrix * self.scale
+        matrix *= self.column
+        if check_inertia and _positive_eigenvalues(matrix.T) != len(self.top):
             return False
-        if REFINE:
-            self.matrix = matrix.copy()
         self.lu, self.pivots, singular = dgetrf(matrix.T, True)
         return not singular
 
     def solve(self, rhs: Array) -> Array:
-        rhs = self.scale * rhs
-        z = dgetrs(self.lu, self.pivots, rhs)[0]
-        if REFINE:
-            z += dgetrs(self.lu, self.pivots, rhs - self.matrix.dot(z))[0]
-        return self.scale * z
+        return self.scale * dgetrs(self.lu, self.pivots, self.scale * rhs, 0, True)[0]
+
+    def _fill(self, blocks: Blocks) -> None:
+        """All but the softness, which alone changes while looking ahead."""
+        hessian, diagonal, jacobian, softness, metric = blocks
+        n = len(diagonal)
+        if len(self.scale) != n + len(softness):
+            self._allocate(n, n + len(softness))
+        self.corner[...] = 0.0 if hessian is None else dense(hessian)
+        self.left[...] = self.right[...] = jacobian
+        self.top += diagonal
+        inverse = np.reciprocal(abs(self.top) + metric)
+        np.sqrt(inverse, out=self.variable_scale)
+        self.schur = (jacobian * jacobian).dot(inverse)  # estimates the rows' own diagonal
+        if np.count_nonzero(self.schur) < len(softness):
+            self.schur[(self.schur == 0) & (softness == 0)] = 1.0
+        self.regularization = -REGULARIZATION * self.schur
+
+    def _allocate(self, n: int, order: int) -> None:
+        refuse_dense_system(order)
+        self.matrix, self.scale = np.zeros((order, order)), np.empty(order)
+        main = self.matrix.ravel()[:: order + 1]
+        self.top, self.bottom = main[:n], main[n:]
+        self.corner, self.left = self.matrix[:n, :n], self.matrix[n:, :n]
+        self.right = self.matrix[:n, n:].T
+        self.variable_scale, self.row_scale = self.scale[:n], self.scale[n:]
+        self.column = self.scale[:, None]
 
 
 def _positive_eigenvalues(matrix: Array) -> int:

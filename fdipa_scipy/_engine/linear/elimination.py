@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ..arrays import EMPTY, Array, dense, is_dense
 from ..box import Box
-from .blocks import CURVATURE_FLOOR, Blocks, Factorization
+from .blocks import Blocks, Factorization
 from .dense import DenseFactorization
 from .limits import refuse_dense_system
 
@@ -55,7 +55,7 @@ class CondensedRows:
             jacobian = jacobian.toarray()
         own = diagonal if hessian is None else diagonal + hessian.diagonal()
         squares = jacobian * jacobian if is_dense(jacobian) else jacobian.power(2)
-        relative = softness / squares.dot(np.reciprocal(abs(own) + CURVATURE_FLOOR * metric))
+        relative = softness / squares.dot(np.reciprocal(abs(own) + metric))
         relative[softness == 0] = 0.0
         kept = (relative < 1 / STIFF).nonzero()[0]
         room = 2 * n + np.count_nonzero(softness == 0)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ..arrays import EMPTY, Array, Matrix, max_norm, with_data
 from .assembly import Assembly, Placement, coordinates
-from .blocks import CURVATURE_FLOOR, Blocks
+from .blocks import Blocks
 from .ldl import Qdldl, SuperLu, best_ldl
 
 REGULARIZATION = 1e-10
@@ -50,7 +50,7 @@ class SparseFactorization:
             self.ldl = best_ldl(self.pattern, self.row, self.column)
 
         inverse = np.zeros(len(self.signs))
-        inverse[:n] = np.reciprocal(abs(data[self.main[:n]]) + CURVATURE_FLOOR * metric)
+        inverse[:n] = np.reciprocal(abs(data[self.main[:n]]) + metric)
         squares = data * data
         squares[self.main] = 0.0
         schur = with_data(self.pattern, squares).dot(inverse)[n:] + softness

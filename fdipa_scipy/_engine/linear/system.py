@@ -74,7 +74,7 @@ class KKTSystem:
             rows, bounds = jacobian.shape[0], self.box.count
             chosen: Factorization
             if is_dense(jacobian) and self.n + rows <= UNFOLDED_UP_TO:
-                chosen = DenseFactorization(bounds)
+                chosen = DenseFactorization()
             else:
                 chosen = CondensedRows(bounds) if dense else SparseFactorization(self.n, rows, bounds)
                 if bounds:

@@ -18,7 +18,7 @@ from ..settings import Settings
 MEMORY = 8
 DAMPING = 0.2
 SHRINK = 0.5
-FIRST_SHRINK = 0.1
+FIRST_SHRINK = 0.01
 
 
 class Identity:
@@ -106,7 +106,7 @@ class Bfgs(_Secant):
         return self.b.dot(step)
 
     def rescale(self, factor: float) -> None:
-        self.b *= factor
+        self.b = self.b * factor
 
     def add(self, step: Array, change: Array, product: Array, expected: float, measured: float) -> None:
         lost, gained = product / math.sqrt(expected), change / math.sqrt(measured)

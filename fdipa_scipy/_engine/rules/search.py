@@ -20,7 +20,7 @@ LONGEST_MOVE = 3.0  # of the largest variable's size
 BLOCKED_KEEP = 0.3  # of its slack is left to a row that blocks the step, or the next ones crawl
 BENDS, MOST_BENDS = 3, 12  # the later ones only while they converge and the point is outside
 ROUNDING = 4 * EPS
-OFFC = 0.1
+OFFC = 0.25
 SHORT=100
 MOST_NOISE = 1e-4  # of f: a larger jump is not noise
 
@@ -118,7 +118,7 @@ class Arc(Search):
                 inside = inside and merit.allows(trial)
                 rise = merit.penalty(trial) - penalty
                 off_course = rise + t * direction.relief > rounding - OFFC * t * slope
-                if (off_course or not inside) and bends < MOST_BENDS:
+                if (off_course or not inside) and bends < MOST_BENDS and model.is_curved:
                     bend = self._bend(point, trial, step) / (t * t)
                     correction = t * _length(bend if e is None else bend - e)
                     converging = correction < 0.25 * last_correction
