@@ -23,7 +23,9 @@ Solver = Callable[[Problem, int], Solve]  # given a problem and the order of its
 
 
 def method(name: Any, **options: Any) -> Solver:
-    return lambda *_: lambda given: minimize(**given, method=name, options={"maxiter": MAXITER, **options})
+    return lambda *_: (
+        lambda given: minimize(**given, method=name, options={"maxiter": MAXITER, **options})
+    )
 
 
 def fdipa_without_qdldl(problem: Problem, derivatives: int) -> Solve:
@@ -46,6 +48,7 @@ def ipopt(problem: Problem, derivatives: int) -> Solve:
         def write(*args: np.ndarray) -> np.ndarray:
             args[-1][:] = function(*args[:-1])
             return args[-1]
+
         return write
 
     jac_pattern, jac = sparse_callback([x], ca.jacobian(problem.c_sx, x))
@@ -58,11 +61,26 @@ def ipopt(problem: Problem, derivatives: int) -> Solve:
         options = {"print_level": 0, "sb": "yes", "max_iter": MAXITER}
         if hess is None:
             options["hessian_approximation"] = "limited-memory"
-        nlp = ipyopt.Problem(problem.n, problem.lb, problem.ub, problem.m, problem.cl, problem.cu, jac_pattern,
-                             hess_pattern, given["fun"], into(given["jac"]), into(problem.con), jac, hess,
-                             ipopt_options=options)
+        nlp = ipyopt.Problem(
+            problem.n,
+            problem.lb,
+            problem.ub,
+            problem.m,
+            problem.cl,
+            problem.cu,
+            jac_pattern,
+            hess_pattern,
+            given["fun"],
+            into(given["jac"]),
+            into(problem.con),
+            jac,
+            hess,
+            ipopt_options=options,
+        )
         point, _, status = nlp.solve(given["x0"].copy())
-        return OptimizeResult(x=point, success=status in (0, 1), status=status, nit=nlp.stats["n_iter"])
+        return OptimizeResult(
+            x=point, success=status in (0, 1), status=status, nit=nlp.stats["n_iter"]
+        )
 
     return solve
 

@@ -38,7 +38,9 @@ def print_table(title: str, results: Results, base: str) -> None:
     print("| Solver | Solved | False | Shy | Outside | Objective calls | Gradient calls | Time |")
     print("|---" * 8 + "|")
     for label, verdicts in results.items():
-        counts = [sum(getattr(v, k) for v in verdicts) for k in ("solved", "false", "shy", "outside")]
+        counts = [
+            sum(getattr(v, k) for v in verdicts) for k in ("solved", "false", "shy", "outside")
+        ]
         ratios = [_ratio(verdicts, results[base], k) for k in ("calls", "gradients", "seconds")]
         print("| " + " | ".join(map(str, [label, *counts, *ratios])) + " |")
     print()
@@ -48,6 +50,10 @@ def print_table(title: str, results: Results, base: str) -> None:
 
 
 def _ratio(verdicts: list[Verdict], base: list[Verdict], cost: str) -> str:
-    pairs = [(getattr(a, cost), getattr(b, cost)) for a, b in zip(verdicts, base, strict=True) if a.solved and b.solved]
+    pairs = [
+        (getattr(a, cost), getattr(b, cost))
+        for a, b in zip(verdicts, base, strict=True)
+        if a.solved and b.solved
+    ]
     logs = [np.log(a / b) for a, b in pairs if a and b]
     return f"{np.exp(np.mean(logs)):.2f}x" if logs else "-"

@@ -49,7 +49,9 @@ def changed(
     return prepare
 
 
-def _scaled(c: LinearConstraint | NonlinearConstraint, factor: np.ndarray, unit: np.ndarray) -> object:
+def _scaled(
+    c: LinearConstraint | NonlinearConstraint, factor: np.ndarray, unit: np.ndarray
+) -> object:
     limits, entries = (factor * c.lb, factor * c.ub), factor[:, None] / unit
     if isinstance(c, LinearConstraint):
         return LinearConstraint(entries * c.A, *limits)

@@ -53,8 +53,8 @@ def read_limits(lower: Any, upper: Any, name: str) -> tuple[Array, Array]:
 def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     if bounds is None:
         return np.full(n, -np.inf), np.full(n, np.inf)
-    ends = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _unzip(bounds)
-    lower, upper = read_limits(*ends, "bounds")
+    lower, upper = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _unzip(bounds)
+    lower, upper = read_limits(lower, upper, "bounds")
     if lower.size == n:
         return lower, upper
     if lower.size != 1:

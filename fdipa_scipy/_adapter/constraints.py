@@ -56,11 +56,15 @@ def _read(constraint: Any, name: str, n: int, notes: list[str]) -> Constraint:
 
 def _matrix(given: Any, name: str, n: int) -> Matrix:
     if sparse.issparse(given):
-        matrix = sparse.csr_matrix(given.reshape((1, -1)) if given.ndim == 1 else given, dtype=float)
+        matrix = sparse.csr_matrix(
+            given.reshape((1, -1)) if given.ndim == 1 else given, dtype=float
+        )
     else:
         matrix = np.array(given, dtype=float, ndmin=2)
     if matrix.ndim != 2 or matrix.shape[1] != n:
-        raise ValueError(f"`{name}.A` must have {n} columns, as `x0` has, not shape {matrix.shape}.")
+        raise ValueError(
+            f"`{name}.A` must have {n} columns, as `x0` has, not shape {matrix.shape}."
+        )
     if not is_finite(matrix):
         raise ValueError(f"`{name}.A` must be finite, but it holds NaN or inf.")
     return matrix
@@ -76,7 +80,9 @@ def _nonlinear(constraint: NonlinearConstraint, name: str, n: int, notes: list[s
     sparsity = constraint.finite_diff_jac_sparsity
     if sparsity is not None:
         if sparse.issparse(sparsity) or np.ndim(sparsity) in (1, 2):
-            sparsity = sparse.csc_matrix(sparsity if sparse.issparse(sparsity) else np.atleast_2d(sparsity))
+            sparsity = sparse.csc_matrix(
+                sparsity if sparse.issparse(sparsity) else np.atleast_2d(sparsity)
+            )
             sparsity = sparse.csc_matrix(sparsity != 0)
         else:
             notes.append(f"`{name}.finite_diff_jac_sparsity` is ignored: it must be a matrix.")

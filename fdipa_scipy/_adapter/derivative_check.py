@@ -1,76 +1,138 @@
-"""Compares the user's derivatives with differences, taken from inside at the first iterate."""
+"""Compares the user's derivatives with differences, taken from inside."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.arrays import EPS, Array, dense, largest
+from .._engine.arrays import Array, dense
 from .._engine.differences.gradient import GradientByDifferences
 from .._engine.differences.jacobian import JacobianByDifferences
 from .._engine.differences.stencil import CENTRAL_STEP
-from .._engine.functions import Constraint, Function
+from .._engine.linear.limits import refuse_dense_jacobian
 from .._engine.point import Point
 from .._engine.problem import Problem
 
 TOLERANCE = 1e-4  # of an entry
 ROW_SHARE = 1e-2  # an entry is not judged more finely than this share of its row's largest
+STEPS = CENTRAL_STEP, 3 * CENTRAL_STEP  # two lengths show the differences' own error
+HESSIAN_COLUMNS = 50
+
+
+class _Comparison(NamedTuple):
+    name: str
+    given: Array
+    found: list[Array]  # by differences, with each of the STEPS
+    noise: Array  # of each row's differences
+    columns: Array  # among the free variables
 
 
 def check_derivatives(problem: Problem, point: Point) -> None:
-    """Raises ValueError naming the worst entry."""
-    findings = [_jacobian(problem, point, c, v) for c, v in zip(problem.constraints, point.user_values, strict=True) if not (c.linear or c.differenced)]
+    """Raises ValueError naming the worst entry.
+
+    Jacobians are checked at x0, before phase I relies on them, and the others at the first
+    interior point, which is the one with a gradient.
+    """
+    if not point.grad.size:
+        _report(problem, point, _jacobians(problem, point))
+        return
     if not problem.function.differenced:
-        findings.append(_gradient(problem, point))
-    if max(findings, default=(0.0, ""))[0] <= 1 and not problem.differenced:
-        findings.extend(_hessians(problem, point))
-    ratio, text = max(findings, default=(0.0, ""))
-    if ratio > 1:
-        raise ValueError(f"`check_derivatives` found a wrong derivative: {text}")
+        _report(problem, point, _gradient(problem, point))
+    if not (problem.differenced or problem.missing_hessians):
+        _report(problem, point, _hessians(problem, point))
 
 
-def _gradient(problem: Problem, point: Point) -> tuple[float, str]:
-    found = []
-    for step in (CENTRAL_STEP, 3 * CENTRAL_STEP):
-        settings = replace(problem.settings, finite_diff="3-point", absolute_step=None, relative_step=None)
+def _gradient(problem: Problem, point: Point) -> Iterator[_Comparison]:
+    settings = replace(
+        problem.settings, finite_diff="3-point", absolute_step=None, relative_step=None
+    )
+    found, precision = [], problem.function.precision
+    for step in STEPS:
         differences = GradientByDifferences(problem, problem.free, settings)
         differences.steps.refine(step)
-        found.append(differences(problem.probe_objective, point, problem.function.precision)[None])
-    return _worst("jac", problem, point, point.grad[None], found, np.array([point.f]), problem.function)
+        found.append(differences(problem.probe_objective, point, precision)[None])
+    noise = np.array([point.f]) * precision / CENTRAL_STEP
+    yield _Comparison("jac", point.grad[None], found, noise, np.arange(problem.n))
 
 
-def _jacobian(problem: Problem, point: Point, constraint: Constraint, values: Array) -> tuple[float, str]:
-    found = []
-    for step in (CENTRAL_STEP, 3 * CENTRAL_STEP):
-        settings = replace(problem.settings, finite_diff="3-point", absolute_step=None, relative_step=None)
-        differences = JacobianByDifferences(constraint, problem.box, problem.free, problem.total, settings)
-        differences.steps.refine(step)
-        jacobian = differences(partial(problem.probe_constraint, constraint), point, values)
-        found.append(dense(jacobian)[:, problem.free])
-    given = dense(constraint.jacobian(problem.full(point.x)))[:, problem.free]
-    return _worst(f"{constraint.name}.jac", problem, point, given, found, values, constraint)
+def _jacobians(problem: Problem, point: Point) -> Iterator[_Comparison]:
+    settings = replace(
+        problem.settings, finite_diff="3-point", absolute_step=None, relative_step=None
+    )
+    problem.linearize(point)
+    for constraint, values in zip(problem.constraints, point.user_values, strict=True):
+        if constraint.linear or constraint.differenced or not constraint.count:
+            continue
+        refuse_dense_jacobian(constraint.count, problem.total)
+        found = []
+        for step in STEPS:
+            differences = JacobianByDifferences(
+                constraint, problem.box, problem.free, problem.total, settings
+            )
+            differences.steps.refine(step)
+            jacobian = differences(partial(problem.probe_constraint, constraint), point, values)
+            found.append(dense(jacobian)[:, problem.free])
+        given = dense(constraint.jacobian(problem.full(point.x)))[:, problem.free]
+        noise = values * constraint.precision / CENTRAL_STEP
+        yield _Comparison(f"{constraint.name}.jac", given, found, noise, np.arange(problem.n))
 
 
-def _hessians(problem: Problem, point: Point) -> list[tuple[float, str]]:
-    return []
+def _hessians(problem: Problem, point: Point) -> Iterator[_Comparison]:
+    """That of f, then that of the Lagrangian with arbitrary multipliers, on a sample of columns."""
+    columns = np.unique(np.linspace(0, problem.n - 1, HESSIAN_COLUMNS).astype(int))
+    neighbours = {j: [_neighbour(problem, point, j, step / 10) for step in STEPS] for j in columns}
+    columns = np.array([j for j in columns if None not in neighbours[j]], int)
+    scale = (point.variation or 1.0) / np.maximum(point.row_scale, 1e-100)
+    arbitrary = (2 + np.cos(np.arange(len(scale)))) * scale * problem.curved * (point.row_scale > 0)
+    for name, weights in (("hess", 0 * arbitrary), ("hess of the constraints", arbitrary)):
+        hessian = problem.hessian(point, weights)
+        if hessian is None or not columns.size:
+            return
+        here = point.grad + point.transposed.dot(weights)
+        found = []
+        for k in range(len(STEPS)):
+            near = [(j, neighbours[j][k]) for j in columns]
+            slopes = [
+                (p.grad + p.transposed.dot(weights) - here) / (p.x - point.x)[j]
+                for j, p in near
+                if p
+            ]
+            found.append(np.array(slopes).T)
+        noise = 10 * (abs(point.grad) + abs(here)) * problem.function.precision / CENTRAL_STEP
+        yield _Comparison(name, dense(hessian[:, columns]), found, noise, columns)
 
 
-def _worst(
-    name: str, problem: Problem, point: Point, given: Array, found: list[Array], values: Array, function: Function
-) -> tuple[float, str]:
-    """The largest error as a multiple of what is allowed, and the entry that has it."""
-    if not given.size:
-        return 0.0, ""
-    first, second, size = found[0], found[1], point.size
-    magnitude = np.maximum(abs(given), abs(first)) * size
-    allowed = TOLERANCE * np.maximum(magnitude, ROW_SHARE * magnitude.max(axis=1, keepdims=True))
-    # Two step lengths show the differences' own error.
-    allowed += 10 * abs(first - second) * size
-    allowed += 100 * max(function.precision, EPS) ** (2 / 3) * abs(values)[:, None] + 1e-300
-    ratios = np.nan_to_num(abs(given - first) * size / allowed)
-    row, column = np.unravel_index(ratios.argmax(), ratios.shape)
-    index = f"{problem.free[column]}" if name == "jac" else f"{row}, {problem.free[column]}"
-    text = f"`{name}`[{index}] is {given[row, column]:.8g}, but differences give {first[row, column]:.8g}."
-    return largest(ratios.ravel()), text
+def _neighbour(problem: Problem, point: Point, axis: int, step: float) -> Point | None:
+    for sign in (1, -1):
+        x = point.x.copy()
+        x[axis] += sign * step * point.size[axis]
+        near = problem.evaluate(x)
+        if near is not None and near.inside and problem.differentiate(near):
+            return near
+    return None
+
+
+def _report(problem: Problem, point: Point, comparisons: Iterator[_Comparison]) -> None:
+    for name, given, (first, second), noise, columns in comparisons:
+        size = point.size[columns]
+        magnitude = np.maximum(abs(given), abs(first)) * size
+        allowed = TOLERANCE * np.maximum(
+            magnitude, ROW_SHARE * magnitude.max(axis=1, keepdims=True)
+        )
+        allowed += 10 * abs(first - second) * size + 100 * abs(noise)[:, None] + 1e-300
+        excess = np.nan_to_num(abs(given - first) * size / allowed)
+        row, column = np.unravel_index(excess.argmax(), excess.shape)
+        if excess[row, column] > 1:
+            i, j = (
+                problem.free[row] if name.startswith("hess") else row,
+                problem.free[columns[column]],
+            )
+            entry = [int(j)] if name == "jac" else [int(i), int(j)]
+            raise ValueError(
+                f"`check_derivatives` found an error in `{name}`: entry {entry} "
+                f"is {given[row, column]:.8g}, but differences give {first[row, column]:.8g}."
+            )

@@ -35,17 +35,27 @@ _NAMED_ROWS = 8
 def message(status: Status, problem: Problem, state: State) -> str:
     if not problem.n and status in (Status.CONVERGED, Status.INFEASIBLE):
         if status == Status.INFEASIBLE:
-            return f"{_ALL_FIXED}, but the problem is infeasible there: {_rows(problem, state.conflict)}."
-        return f"{_ALL_FIXED} at values that satisfy the constraints." if problem.constraints else f"{_ALL_FIXED}."
+            unmet = _rows(problem, state.conflict)
+            return f"{_ALL_FIXED}, but the problem is infeasible there: {unmet}."
+        return (
+            f"{_ALL_FIXED} at values that satisfy the constraints."
+            if problem.constraints
+            else f"{_ALL_FIXED}."
+        )
     if state.doubts_gradient and status == Status.STALLED and not problem.function.differenced:
         text = _WRONG_GRADIENT
+    elif status == Status.CONVERGED and not state.residuals.converged:
+        text = f"{_TEXTS[status][:-1]}, as closely as rounding in the functions allows."
     elif status == Status.INFEASIBLE:
         text = (
             f"The problem seems infeasible. These cannot be met together: "
             f"{_rows(problem, state.conflict)}. Check their signs and limits"
         ) + (", or try another `x0`." if problem.curved.any() else ".")
     elif status == Status.NOT_FINITE:
-        text = f"{_not_finite(problem, state)} at the start. Choose an `x0` where it is defined, or add bounds that keep x there."
+        text = (
+            f"{_not_finite(problem, state)} at the start. Choose an `x0` where it is defined, "
+            "or add bounds that keep x there."
+        )
     else:
         text = _TEXTS[status]
     if problem.relaxed:
@@ -60,7 +70,9 @@ def message(status: Status, problem: Problem, state: State) -> str:
 
 def _rows(problem: Problem, rows: Array) -> str:
     """Constraints before bounds, which are seldom the mistake."""
-    ordered = sorted(rows.tolist(), key=lambda row: (row < problem.box.count, problem.rows.index[row]))
+    ordered = sorted(
+        rows.tolist(), key=lambda row: (row < problem.box.count, problem.rows.index[row])
+    )
     names = "; ".join(problem.rows.describe(row) for row in ordered[:_NAMED_ROWS])
     return names if len(rows) <= _NAMED_ROWS else f"{names}; and {len(rows) - _NAMED_ROWS} more"
 

@@ -82,10 +82,11 @@ def read_options(options: dict[str, Any], n: int, notes: list[str]) -> Options:
     tolerance = given.get("ftol", given.get("tol"))
     if tolerance is not None:
         chosen.setdefault("gtol", tolerance)
-    if "gtol" in chosen:
-        chosen.setdefault("barrier_tol", chosen["gtol"] if tolerance is None else tolerance)
+        chosen.setdefault("barrier_tol", tolerance)
     chosen["absolute_step"] = read_step(given.get("eps"), "eps", n)
-    chosen["relative_step"] = read_step(given.get("finite_diff_rel_step"), "finite_diff_rel_step", n)
+    chosen["relative_step"] = read_step(
+        given.get("finite_diff_rel_step"), "finite_diff_rel_step", n
+    )
 
     verbosity = max(given.get("verbose", 0), given.get("iprint", 1) if given.get("disp") else 0)
     return Options(
@@ -139,5 +140,7 @@ def _checked(name: str, value: Any) -> Any:
 def _unknown(names: list[str]) -> str:
     message = f"Unknown solver options: {', '.join(names)}"
     matches = (difflib.get_close_matches(name.lower(), OPTIONS, 1, 0.7) for name in names)
-    hints = [f"`{match[0]}` for `{name}`" for name, match in zip(names, matches, strict=True) if match]
+    hints = [
+        f"`{match[0]}` for `{name}`" for name, match in zip(names, matches, strict=True) if match
+    ]
     return f"{message}. Did you mean {', '.join(hints)}?" if hints else message

@@ -12,12 +12,13 @@ from .._engine.point import Point
 from .._engine.problem import Problem
 from .._engine.state import State
 from .callback import Callback
-from .derivative_check import check_derivatives
 from .options import Options
 from .result import Result, describe, violation
 
 _COLUMNS = ("fun", "constr_violation", "optimality", "step", "nfev")
-_HEADER = f"{'nit':>5} {'f':>17} {'violation':>10} {'optimality':>10} {'step':>9} {'nfev':>7}  phase"
+_HEADER = (
+    f"{'nit':>5} {'f':>17} {'violation':>10} {'optimality':>10} {'step':>9} {'nfev':>7}  phase"
+)
 
 
 class Progress:
@@ -30,20 +31,24 @@ class Progress:
         self.points: list[Array] = []
         self.records: list[tuple[float, ...]] = []
 
-    def begin(self, point: Point) -> None:
-        if self.options.check_derivatives:
-            check_derivatives(self.problem, point)
-
     def seek(self, phase: str, point: Point) -> None:
         if self.printing:
-            self._print(phase, math.nan, violation(point), math.nan, math.nan, self.problem.function.nfev)
+            self._print(
+                phase, math.nan, violation(point), math.nan, math.nan, self.problem.function.nfev
+            )
 
     def iterate(self, state: State) -> None:
         """Iteration 0 is the first interior point; the callback does not get it."""
         point, self.nit = state.point, state.nit
         if self.printing or self.options.history:
             optimality = max_norm(point.grad + point.transposed.dot(state.residuals.multipliers))
-            record = point.f, violation(point), optimality, state.step_length, self.problem.function.nfev
+            record = (
+                point.f,
+                violation(point),
+                optimality,
+                state.step_length,
+                self.problem.function.nfev,
+            )
             if self.options.history:
                 self.points.append(self.problem.full(point.x))
                 self.records.append(record)
@@ -65,13 +70,17 @@ class Progress:
                 f"{result.message}\n"
                 f"f = {result.fun:.10g}, violation {result.constr_violation:.1e}, "
                 f"optimality {result.optimality:.1e}; {result.nit} iterations, "
-                f"{result.nfev} evaluations, {result.njev} gradients, {result.execution_time:.2g} s."
+                f"{result.nfev} evaluations, {result.njev} gradients."
             )
 
-    def _print(self, phase: str, f: float, excess: float, optimality: float, step: float, nfev: int) -> None:
+    def _print(
+        self, phase: str, f: float, excess: float, optimality: float, step: float, nfev: int
+    ) -> None:
         if not self.lines:
             print(_HEADER)
         self.lines += 1
         cells = ((f, 17, ".9e"), (excess, 10, ".2e"), (optimality, 10, ".2e"), (step, 9, ".2e"))
-        text = " ".join(("-" if math.isnan(v) else format(v, form)).rjust(width) for v, width, form in cells)
+        text = " ".join(
+            ("-" if math.isnan(v) else format(v, form)).rjust(width) for v, width, form in cells
+        )
         print(f"{self.nit:5} {text} {nfev:7}  {phase}", flush=True)

@@ -76,7 +76,11 @@ def kkt_residuals(
     """
     x = read_point(x, "x")
     n = len(x)
-    gradient_call = Call(jac, args if isinstance(args, tuple) else (args,)) if callable(jac) else Call(lambda _: jac)
+    gradient_call = (
+        Call(jac, args if isinstance(args, tuple) else (args,))
+        if callable(jac)
+        else Call(lambda _: jac)
+    )
     gradient = Objective(gradient_call, gradient_call, None, None).gradient(x)
     lower, upper = read_bounds(bounds, n)
     blocks = read_constraints(constraints, n, [])
@@ -84,15 +88,23 @@ def kkt_residuals(
         blocks.append(Constraint("bounds", lower, upper, matrix=sparse.identity(n, format="csr")))
 
     values = [block.value(x) for block in blocks]
-    jacobians = [_jacobian(b, x, value, lower, upper) for b, value in zip(blocks, values, strict=True)]
+    jacobians = [
+        _jacobian(b, x, value, lower, upper) for b, value in zip(blocks, values, strict=True)
+    ]
     jacobian = sparse.vstack([sparse.csr_matrix((0, n)), *map(sparse.csr_matrix, jacobians)], "csr")
     if not all(map(is_finite, [gradient, jacobian, *values])):
         raise ValueError("`jac` and `constraints` must be finite at `x`, with their derivatives.")
     for block in blocks:
         block.check_limits()
-    above = np.concatenate([[], *(value - b.lower for b, value in zip(blocks, values, strict=True))])
-    below = np.concatenate([[], *(b.upper - value for b, value in zip(blocks, values, strict=True))])
-    equal = np.concatenate([[], *(np.broadcast_to(b.lower == b.upper, b.count) for b in blocks)]) > 0
+    above = np.concatenate(
+        [[], *(value - b.lower for b, value in zip(blocks, values, strict=True))]
+    )
+    below = np.concatenate(
+        [[], *(b.upper - value for b, value in zip(blocks, values, strict=True))]
+    )
+    equal = (
+        np.concatenate([[], *(np.broadcast_to(b.lower == b.upper, b.count) for b in blocks)]) > 0
+    )
     feasibility = max_norm(np.minimum(np.minimum(above, below), 0.0))
     above[equal] = below[equal] = 0.0
 
@@ -117,7 +129,9 @@ def _jacobian(block: Constraint, x: Array, values: Array, lower: Array, upper: A
     box = Box(np.minimum(lower, x), np.maximum(upper, x), x)
     point = Point(x, values, 0)
     point.size = box.size(x)
-    differences = JacobianByDifferences(block, box, np.arange(len(x)), len(x), Settings(finite_diff="3-point"))
+    differences = JacobianByDifferences(
+        block, box, np.arange(len(x)), len(x), Settings(finite_diff="3-point")
+    )
     return differences(partial(block.values, workers=None), point, values)
 
 
@@ -128,7 +142,8 @@ def _read_v(v: Any, counts: list[int]) -> Array:
         raise ValueError("`v` must be a list of arrays, as in `res.v`.") from None
     if (sizes := [part.size for part in parts]) != counts:
         raise ValueError(
-            f"`v` must hold one array for each constraint and one for the bounds, of sizes {counts}, not {sizes}."
+            f"`v` must hold one array for each constraint and one for the bounds, "
+            f"of sizes {counts}, not {sizes}."
         )
     return np.concatenate([[], *parts])
 
@@ -140,7 +155,9 @@ def _best(gradient: Array, jacobian: Matrix, above: Array, below: Array) -> Arra
     if not rows.size or not gradient.any():
         return np.zeros(len(above))
     normals = jacobian[rows].T @ sparse.diags(sign)
-    system = sparse.vstack([normals, -normals, sparse.diags(np.concatenate((above[low], below[high])))])
+    system = sparse.vstack(
+        [normals, -normals, sparse.diags(np.concatenate((above[low], below[high])))]
+    )
     norms = abs(system).max(axis=0).toarray().ravel()
     norms[norms == 0] = 1.0
     system = system @ sparse.diags(1 / norms)

@@ -16,7 +16,18 @@ from .._engine.problem import Problem
 from .._engine.rows import Rows
 from .._engine.state import State
 
-_SHOWN = ("message", "success", "status", "fun", "x", "nit", "nfev", "njev", "optimality", "constr_violation")
+_SHOWN = (
+    "message",
+    "success",
+    "status",
+    "fun",
+    "x",
+    "nit",
+    "nfev",
+    "njev",
+    "optimality",
+    "constr_violation",
+)
 
 
 class Result(OptimizeResult):  # type: ignore[misc]
@@ -30,7 +41,9 @@ class Result(OptimizeResult):  # type: ignore[misc]
             if isinstance(value, np.ndarray):
                 text = np.array2string(value, 80, 6, threshold=20, edgeitems=4).splitlines()
             else:
-                text = textwrap.wrap(f"{value:.10g}" if isinstance(value, float) else str(value), 80)
+                text = textwrap.wrap(
+                    f"{value:.10g}" if isinstance(value, float) else str(value), 80
+                )
             lines.append(f"{name:>16}: {indent.join(text)}")
         others = textwrap.wrap(", ".join(name for name in self if name not in _SHOWN), 80)
         return "\n".join([*lines, f"{'other fields':>16}: {indent.join(others)}"])
@@ -75,7 +88,9 @@ def describe(problem: Problem, state: State, with_bounds: bool) -> Result:
         grad=grad.copy(),
         lagrangian_grad=_spread(problem, lagrangian, 0.0),
         optimality=max_norm(lagrangian),
-        constr_violation=violation(point) if not problem.relaxed else _unrelaxed_violation(problem, point),
+        constr_violation=violation(point)
+        if not problem.relaxed
+        else _unrelaxed_violation(problem, point),
         constr_nfev=[c.nfev for c in problem.constraints] + bounds_count,
         constr_njev=[c.njev for c in problem.constraints] + bounds_count,
         constr_nhev=[c.nhev for c in problem.constraints] + bounds_count,
@@ -108,7 +123,9 @@ def _gradient(problem: Problem, point: Point) -> Array:
     return point.user_grad.copy()
 
 
-def _bound_multipliers(problem: Problem, point: Point, grad: Array, own: Array, v: list[Array]) -> Array:
+def _bound_multipliers(
+    problem: Problem, point: Point, grad: Array, own: Array, v: list[Array]
+) -> Array:
     """A fixed variable's bound takes up whatever force is left on it."""
     if problem.n == problem.total:
         return own

@@ -1,4 +1,4 @@
-"""Saves and reads the state that lets a later run resume. It is plain data, with a format number."""
+"""Saves and reads the state from which a later run resumes: plain data, with a format number."""
 
 from __future__ import annotations
 
@@ -53,8 +53,8 @@ def fit(saved: Mapping[str, Any], problem: Problem) -> WarmStart | None:
     counts = [constraint.count for constraint in problem.constraints]
     if list(saved["rows"]) != counts:
         raise ValueError(
-            f"Option `warm_start` comes from a problem whose constraints have {list(saved['rows'])} "
-            f"rows; this one's have {counts}."
+            f"Option `warm_start` comes from a problem whose constraints have "
+            f"{list(saved['rows'])} rows; this one's have {counts}."
         )
     if "multipliers" not in saved or not np.array_equal(saved["free"], problem.free):
         return None

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .arrays import Array
 from .linear.system import KKTSystem
 from .point import Point
-from .rules.merit import Merit
+
+if TYPE_CHECKING:
+    from .rules.merit import Merit
 
 
 class Direction(NamedTuple):
@@ -29,7 +31,9 @@ class Deflection(NamedTuple):
     centre: float  # the product of slack and multiplier that the step aims at
 
 
-def solve_direction(system: KKTSystem, point: Point, multipliers: Array, residual: Array) -> Direction:
+def solve_direction(
+    system: KKTSystem, point: Point, multipliers: Array, residual: Array
+) -> Direction:
     """d0, lambda0 and mu0 of (6.12), where `residual` stands for g and h.
 
     It is solved in the form (6.6), for the change in the multipliers, so that the right side and
@@ -70,7 +74,9 @@ def deflected_direction(
     multipliers = descent.multipliers + z[n:]  # (3.8)
     change = point.jacobian.dot(d)
     edge = distance_to_zero(point.g, change[:m]) if m else math.inf
-    return Direction(d, multipliers, change, slope0 + rho * slope1, relief - rho * penalty_slope, edge)
+    return Direction(
+        d, multipliers, change, slope0 + rho * slope1, relief - rho * penalty_slope, edge
+    )
 
 
 def model_curvature(point: Point, direction: Direction) -> float:

@@ -11,6 +11,8 @@ from .model import Model
 from .point import Point
 from .problem import Problem
 
+ANCHOR = 1e-3  # curvature that keeps x from drifting off to where the rows are slackest
+
 
 class Elastic(Model):
     """min z subject to g(x) <= z scale, the bounds on x and, if asked, the linear equalities.
@@ -33,7 +35,9 @@ class Elastic(Model):
         general = origin.g[bounds:] / scale[bounds : problem.m]
         worst = max(largest(general), 0.0) if general.size else 0.0
         start = np.append(origin.x, 1.5 * worst + 1e-2)
-        self.box = Box(np.append(problem.box.lower, -np.inf), np.append(problem.box.upper, np.inf), start)
+        self.box = Box(
+            np.append(problem.box.lower, -np.inf), np.append(problem.box.upper, np.inf), start
+        )
         self.start = self._lift(start, origin)
 
     def _lift(self, x: Array, origin: Point) -> Point:
@@ -67,10 +71,10 @@ class Elastic(Model):
         hessian = self.problem.constraint_hessian(point.origin, weights)
         if hessian is None:
             return None
+        anchor = np.append(ANCHOR * abs(point.f) / point.size[:-1] ** 2, 0.0)
         if is_dense(hessian):
-            return np.pad(hessian, (0, 1))
+            return np.pad(hessian, (0, 1)) + np.diag(anchor)
         indptr = np.append(hessian.indptr, hessian.indptr[-1])
-        return sparse.csr_matrix((hessian.data, hessian.indices, indptr), shape=(self.n, self.n))
-
-    def sharpen(self) -> bool:
-        return self.problem.sharpen_jacobians()
+        return sparse.csr_matrix(
+            (hessian.data, hessian.indices, indptr), shape=(self.n, self.n)
+        ) + sparse.diags(anchor, format="csr")

@@ -73,7 +73,9 @@ class Function:
     def __init__(self, fun: Call | None, jac: Call | None, hess: Call | None) -> None:
         self._portable = fun
         self._errors = errors = fun and np.geterr()
-        self._fun, self._jac, self._hess = (in_callers_errstate(c, errors) for c in (fun, jac, hess))
+        self._fun, self._jac, self._hess = (
+            in_callers_errstate(c, errors) for c in (fun, jac, hess)
+        )
         self.differenced = fun is not None and jac is None
         self.has_hessian = hess is not None
         self.nfev = self.njev = self.nhev = 0
@@ -222,4 +224,6 @@ class Constraint(Function):
 
     def hessian(self, x: Array, weights: Array) -> Matrix:
         self.nhev += 1
-        return as_matrix(self._hess(x.copy(), weights.copy()), (len(x), len(x)), f"{self.name}.hess")
+        return as_matrix(
+            self._hess(x.copy(), weights.copy()), (len(x), len(x)), f"{self.name}.hess"
+        )

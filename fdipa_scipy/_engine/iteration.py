@@ -2,41 +2,31 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from .arrays import Array, largest
-from .direction import Direction, deflected_direction, model_curvature, solve_direction
+from .arrays import Array
+from .direction import Direction, deflected_direction, solve_direction
 from .linear.system import KKTSystem
 from .lookahead import look_ahead
 from .model import Model
 from .point import Point
-from .recovery import Recovery
-from .rules.curvature import Identity, choose_curvature
+from .recovery import Recovery, Remedy
+from .rules import choose_curvature
 from .rules.merit import MERITS, Merit
-from .rules.multipliers import MULTIPLIER_UPDATES, Evidence, scaled_start, warm_start
+from .rules.multipliers import MULTIPLIER_UPDATES, Evidence
 from .rules.search import SEARCHES, Step
 from .rules.weights import WEIGHTS
+from .scaling import first_estimates, warm_multipliers
 from .settings import Settings
 from .state import Observer, Residuals, State, WarmStart
 from .status import Status
 from .termination import Termination, residual_to_remove
 
-FIRST_CURVATURE = 0.3  # the first step is about three times the size of x, unless a row stops it
 MOST_KEPT, LEAST_KEPT = 1e-2, 1e-9  # of each slack; between these it follows the KKT error
-DAMP = 0.2
-SPREAD = 3.0
-DALL = 0
-DDEC = 0.1
-DFAC = 0.25
 
 
 class Iteration:
     """Runs from `state.point`, an interior point with f and its first derivatives."""
-
-    curvature: Identity
-    merit: Merit
 
     def __init__(
         self,
@@ -48,26 +38,27 @@ class Iteration:
     ) -> None:
         self.model, self.settings, self.state, self.observer = model, settings, state, observer
         self.system = KKTSystem(model.box)
+        self.softness = np.zeros(model.m + model.p)
         self.search = SEARCHES[settings.search](model, settings, self.system, self._accept)
         self.weights = WEIGHTS[settings.weights](model, settings)
-        self.next_multipliers = MULTIPLIER_UPDATES[settings.multiplier_update]
+        self.next_lambda = MULTIPLIER_UPDATES[settings.multiplier_update]
         self.looks_ahead = settings.looks_ahead and model.m > 0
         self.recovery = Recovery(model, settings, state, observer)
-        self.softness = np.zeros(model.m + model.p)
         self._begin(warm)
 
     def run(self) -> Status:
-        state, system, m, stepped = self.state, self.system, self.model.m, True
+        state, stepped = self.state, True
         while True:
-            point, lam = state.point, state.multipliers[:m]
+            point, lam = state.point, state.multipliers[: self.model.m]
+
+            # Step 1 (i): the descent direction, whose multipliers serve the stopping test.
             if not self._factor(point.g, lam):
                 if not self.recovery.may_restart():
                     return Status.SINGULAR
                 self._begin()
                 continue
             residual = residual_to_remove(self.model, point)
-            descent = solve_direction(system, point, state.multipliers, residual)  # step 1 (i)
-
+            descent = solve_direction(self.system, point, state.multipliers, residual)
             self._record(self.termination.measure(point, descent.multipliers, residual))
             if stepped:
                 self.observer.iterate(state)
@@ -81,89 +72,80 @@ class Iteration:
                 remedy = self.recovery.remedy()
                 if isinstance(remedy, Status):
                     return remedy
-                if remedy:
+                if remedy is Remedy.RESTART:
                     self._begin()
 
     def _advance(self, point: Point, lam: Array, descent: Direction, residual: Array) -> bool:
-        """Steps 1 (ii) to 3. False if the search finds no step."""
+        """The rest of one iteration. False if the search finds no step."""
         system, merit, m = self.system, self.merit, self.model.m
         keep = min(MOST_KEPT, max(self.state.residuals.error, LEAST_KEPT))
         least_gap = self.termination.least_gap
 
+        # Step 1 (ii) to (v): the penalty, the deflection and the search direction.
         if self.model.p:
             merit.update(descent.multipliers[m:], float(point.grad.dot(descent.d)), residual[m:])
         deflection = self.weights(point, lam, descent, least_gap)
-        direction = deflected_direction(system, point, descent, deflection, merit, self.settings.alpha)
+        direction = deflected_direction(
+            system, point, descent, deflection, merit, self.settings.alpha
+        )
         if self.looks_ahead:
-            direction = look_ahead(system, self._factor, point, lam, direction, residual, merit, keep, least_gap)
+            direction = look_ahead(
+                system, self._factor, point, lam, direction, residual, merit, keep, least_gap
+            )
 
+        # Step 2: the search.
         step = self.search(point, direction, merit, keep)
         if self.search.rejected:
-            self._review(point, direction, step)
-        if step is not None:
-            self._update(step, Evidence(lam, step.point.g, descent, direction, deflection.centre))
-        return step is not None
+            self.recovery.note_rejections(direction.slope, self.search.rejected)
+            if self.state.nit == 0:
+                self.termination.note_rejections(point, direction.d, self.search.rejected)
+        if step is None:
+            return False
+
+        # Step 3: the updates.
+        self._update(step, Evidence(lam, step.point.g, descent, direction, deflection.centre))
+        return True
 
     def _update(self, step: Step, seen: Evidence) -> None:
-        """Step 3."""
-        state, m = self.state, self.model.m
+        model, state = self.model, self.state
         old, new = state.point, step.point
         estimate = (seen.descent if self.settings.as_printed else seen.direction).multipliers
-        lam = self.next_multipliers(seen)
-        state.multipliers = np.concatenate((lam, estimate[m:])) if self.model.p else lam
-        self.curvature.update(old, new, np.maximum(estimate, self.model.least_multipliers))
-        if not self.settings.as_printed and (DALL or not self.curvature.convex):
-            self._damp(old, seen.direction, step.share)
+        lam = self.next_lambda(seen)
+        state.multipliers = np.concatenate((lam, estimate[model.m :])) if model.p else lam
+        self.curvature.update(old, new, np.maximum(estimate, model.least_multipliers))
+        self.system.damping = self.curvature.damping(old, seen.direction, step.share)
         self.weights.moved(old, new)
         self.termination.moved(old, new)
         self.recovery.moved(step)
         state.point, state.step_length = new, step.t
         state.nit += 1
 
-    def _damp(self, point: Point, direction: Direction, share: float) -> None:
-        """After a step that had to be cut, adds enough to B that the next one would not be."""
-        if share == 1:
-            self.system.damping *= DDEC
-        elif share < DAMP:
-            d = direction.d
-            curvature = min(model_curvature(point, direction), -float(point.grad.dot(d)))
-            wanted = DFAC * curvature / (share * self.metric.dot(d * d))
-            self.system.damping = max(self.system.damping, float(wanted))
-
     def _begin(self, warm: WarmStart | None = None) -> None:
         """The data of Algorithm II: lambda, B and c."""
-        model, state, point = self.model, self.state, self.state.point
-        if self.settings.as_printed:
+        model, settings, state, point = self.model, self.settings, self.state, self.state.point
+        if settings.as_printed:
             lam, self.metric = np.ones(model.m), np.ones(model.n)
         else:
-            size = point.size
-            mean = math.exp(np.log(size).sum() / model.n)
-            length = np.minimum(np.maximum(mean, size / SPREAD), size * SPREAD)
-            slope = length * point.grad
-            scale = math.sqrt(slope.dot(slope)) or 1.0
-            lam = scaled_start(point, scale, length)
-            self.metric = FIRST_CURVATURE * scale / (length * length)
-        state.multipliers = np.concatenate((lam, np.zeros(model.p)))
-        if warm is not None:
-            state.multipliers = warm_start(warm.multipliers, lam)
-        self.system.damping = self.system.last_shift = 0.0
-        self.curvature = state.curvature = choose_curvature(
-            model, self.settings, point, state.multipliers, self.metric
-        )
+            lam, self.metric = first_estimates(point)
+        if warm is None:
+            state.multipliers = np.concatenate((lam, np.zeros(model.p)))
+        else:
+            state.multipliers = warm_multipliers(warm.multipliers, lam)
+        self.curvature = choose_curvature(model, settings, point, state.multipliers, self.metric)
+        state.curvature = self.curvature
         if warm is not None:
             self.curvature.load(warm.curvature)
-            state.gradient_scale = warm.gradient_scale
-        elif not self.curvature.convex and not state.nit:
-            b = self.curvature.matrix(point, state.multipliers)
-            state.gradient_scale = 0.01 * largest(abs(b if b.ndim == 1 else b.diagonal()) * point.size**2)
-        self.merit = (MERITS[self.settings.equalities] if model.p else Merit)(model, point)
-        self.termination = Termination(model, self.settings, point, state.gradient_scale)
+        if not state.nit:
+            state.gradient_scale = max(state.gradient_scale, self.curvature.gradient_nearby(point))
+        self.system.damping = self.system.last_shift = 0.0
+        self.merit = (MERITS[settings.equalities] if model.p else Merit)(model, point)
+        self.termination = Termination(model, settings, point, state.gradient_scale)
 
     def _factor(self, g: Array, lam: Array) -> bool:
-        state = self.state
+        point, curvature = self.state.point, self.curvature
         np.subtract(1e-200, g / lam, out=self.softness[: len(g)])
-        b = self.curvature.matrix(state.point, state.multipliers)
-        return self.system.factor(b, state.point.jacobian, self.softness, self.metric, self.curvature.convex)
+        b = curvature.matrix(point, self.state.multipliers)
+        return self.system.factor(b, point.jacobian, self.softness, self.metric, curvature.convex)
 
     def _record(self, residuals: Residuals) -> None:
         state = self.state
@@ -182,8 +164,3 @@ class Iteration:
             return True
         state.best, state.best_residuals = before
         return False
-
-    def _review(self, point: Point, direction: Direction, step: Step | None) -> None:
-        if self.state.nit == 0:
-            self.termination.note_rejections(point, direction.d, self.search.rejected)
-        self.recovery.note_rejections(direction.slope, self.search.rejected)

@@ -18,11 +18,9 @@ from .point import Point
 from .rules.merit import Merit
 from .rules.weights import corrector
 
-ROUNDS_L = 3
+ROUNDS = 3
 UNBLOCKED = 0.9
 GAP_SHARE = 0.05  # of d'Bd: a gap below this is not what limits the step
-SUFF = 0.0
-LEFT = 0.5
 
 
 def look_ahead(
@@ -38,29 +36,36 @@ def look_ahead(
 ) -> Direction:
     """A better direction than `first`, or `first`. `refactor(g, lam)` renews the system."""
     m, n, start = len(lam), len(point.x), lam
-    g, d, remaining, target = point.g, 0.0, 1.0, first
-    for round_ in range(ROUNDS_L + 1):
+    g, d, remaining, target = point.g, np.zeros(n), 1.0, first
+    for round_ in range(ROUNDS + 1):
         dg = target.change[:m] + (point.g - g) if round_ else target.change[:m]
         dlam = target.multipliers[:m] - lam
         primal = min(1.0, (1 - keep) * (distance_to_zero(g, dg) if round_ else first.edge))
         dual = min(1.0, (1 - keep) * distance_to_zero(lam, dlam))
         g, lam = g + primal * dg, lam + dual * dlam
         curvature = model_curvature(point, target)
-        settled = min(primal, dual) > UNBLOCKED and -lam.dot(g) <= max(GAP_SHARE * curvature, 10 * least_gap)
-        if not round_:
-            if settled or curvature < 0:
-                return first
-            promised = primal * first.slope
+        settled = min(primal, dual) > UNBLOCKED and -lam.dot(g) <= max(
+            GAP_SHARE * curvature, 10 * least_gap
+        )
+        if not round_ and (settled or curvature < 0):
+            return first
         d, remaining = d + primal * (target.d - d), remaining * (1 - primal)
         multipliers = np.concatenate((lam, target.multipliers[m:]))
-        if settled or curvature < 0 or round_ == ROUNDS_L or max_norm(d) > 10 * max_norm(point.size):
+        if settled or curvature < 0 or round_ == ROUNDS or max_norm(d) > 10 * point.extent:
             break
         if not refactor(g, lam):
             remaining = np.nan
             break
         predictor = solve_direction(system, point, multipliers, residual)
         dg = predictor.change[:m] + (point.g - g)
-        omega, _ = corrector(g, lam, dg, predictor.multipliers[:m] - lam, model_curvature(point, predictor), least_gap)
+        omega, _ = corrector(
+            g,
+            lam,
+            dg,
+            predictor.multipliers[:m] - lam,
+            model_curvature(point, predictor),
+            least_gap,
+        )
         rhs = np.zeros(n + len(residual))
         rhs[n : n + m] = omega
         z = system.solve(rhs)
@@ -69,10 +74,10 @@ def look_ahead(
 
     before, slope = merit.c, float(point.grad.dot(d))
     progress = 1 - remaining
-    if progress > LEFT or (progress > 0 and not merit.removable):
+    if progress > 0.5 or (progress > 0 and not merit.removable):
         merit.update(multipliers[m:], slope / progress, residual[m:])
         relief = progress * merit.removable
-        if slope - relief < min(SUFF * promised, 0.0):
+        if slope < relief:
             change = point.jacobian.dot(d)
             edge = distance_to_zero(point.g, change[:m])
             return Direction(d, multipliers, change, slope - relief, relief, edge, primal)

@@ -59,19 +59,20 @@ class Model(ABC):
         return False
 
     def linearize(self, point: Point) -> bool:
-        """Add the Jacobian and the scales to the point. False if they are not finite."""
-        point.size = self.box.size(point.x)
-        point.extent = largest(point.size)
-        point.jacobian = jacobian = self.jacobian(point)
-        if jacobian is not self._derived[0]:  # linear rows bring the same matrix every time
-            self._derived = jacobian, jacobian.T, absolute(jacobian)
-        _, point.transposed, magnitudes = self._derived
-        point.row_scale = magnitudes.dot(point.size)
+        """Add the Jacobian and the scales, unless the point has them. False if not finite."""
+        if point.jacobian is None:
+            point.size = self.box.size(point.x)
+            point.extent = largest(point.size)
+            point.jacobian = jacobian = self.jacobian(point)
+            if jacobian is not self._derived[0]:  # linear rows bring the same matrix every time
+                self._derived = jacobian, jacobian.T, absolute(jacobian)
+            _, point.transposed, magnitudes = self._derived
+            point.row_scale = magnitudes.dot(point.size)
         return not point.row_scale.size or largest(point.row_scale) < math.inf
 
     def differentiate(self, point: Point) -> bool:
         """Add every first derivative to an interior point. False if one is not finite."""
-        if point.jacobian is None and not self.linearize(point):
+        if not self.linearize(point):
             return False
         point.grad = self.gradient(point)
         point.variation = float(abs(point.grad).dot(point.size))

@@ -127,7 +127,7 @@ class Problem(Model):
             if differences.share < 1:  # a thin set excuses less than noise does
                 error = min(error / differences.share, max(error, 3e-7))
             if differences.second_order:
-                self.sharpen_jacobians()
+                self._sharpen_jacobians()
         self.tolerable_error = min(30 * max(error, self._jacobian_error), NOISIEST)
         return gradient
 
@@ -150,7 +150,7 @@ class Problem(Model):
         return self._hessian_sum(self._constraint_hessians(point, multipliers))
 
     def sharpen(self) -> bool:
-        jacobians = self.sharpen_jacobians()
+        jacobians = self._sharpen_jacobians()
         return (self._gradient is not None and self._gradient.sharpen()) or jacobians
 
     def probe_constraint(self, constraint: Constraint, points: Array) -> Array:
@@ -203,7 +203,7 @@ class Problem(Model):
         pairs = zip(self.constraints, self.rows.spans, strict=True)
         return [c.hessian(full, weights[span]) for c, span in pairs if not c.linear]
 
-    def sharpen_jacobians(self) -> bool:
+    def _sharpen_jacobians(self) -> bool:
         return any([jacobian.sharpen() for jacobian in self._jacobians.values()])  # noqa: C419
 
     def _spend(self, evaluations: int) -> None:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from enum import Enum, auto
+from itertools import pairwise
 
 from .arrays import EPS, largest
 from .model import Model
@@ -14,118 +16,136 @@ from .state import Observer, Residuals, State
 from .status import Status
 
 SHORT_STEP = 1e-3
-RESTARTS = 20
-FAR, TOO_FAR = 1e9, 1e20  # of the size at the start
-SHARP = 1e-6
-IDLE = 2
-EXPLOSION = 1e10
+UNMET = 1e-8  # a relative error of the equalities
+EXPLOSION = 1e10  # multipliers this much larger than the gradient: the linearized rows conflict
+FAR, TOO_FAR = 1e9, 1e20  # of the size at the start: unbounded if stuck there, and in any case
+RESTARTS, FUTILE_RESTARTS = 20, 2
+
+
+class Remedy(Enum):
+    GO_ON = auto()
+    RESTART = auto()  # with fresh lambda, B and c
 
 
 class Recovery:
+    short_steps: int
+    idle_steps: int  # without a fall in the merit or in the error
+    least_error: float
+
     def __init__(self, model: Model, settings: Settings, state: State, observer: Observer) -> None:
         self.model, self.settings, self.state, self.observer = model, settings, state, observer
-        self.start_size = state.point.extent
-        self.short_steps = self.idle_steps = self.restarts = self.futile_restarts = 0
-        self.least_error = math.inf
-        self.decreased = True
-        self.last_restart: tuple[float, float] | None = None
-        self.acceptable: tuple[Point, Residuals] | None = None
-        self.below_xtol = False
-        self.sharpened = False
-        self.steps_since_restart = 0
+        self.start = state.point
+        self.acceptable: tuple[Point, Residuals] | None = None  # the best such point so far
+        self.may_sharpen = model.differenced
+        self.restarts = self.futile_restarts = self.steps_since_restart = 0
+        self.at_last_restart: tuple[float, float] | None = None  # f and the infeasibility
+        self._forget_steps()
 
     def moved(self, step: Step) -> None:
         self.short_steps = self.short_steps + 1 if step.t < SHORT_STEP else 0
         self.steps_since_restart += 1
-        self.decreased = step.significant
+        self.merit_fell = step.significant
         if self.settings.xtol:
-            moved = largest(abs(step.point.x - self.state.point.x) / step.point.size)
-            self.below_xtol = moved < self.settings.xtol
+            length = largest(abs(step.point.x - self.state.point.x) / step.point.size)
+            self.below_xtol = length < self.settings.xtol
 
     def note_rejections(self, slope: float, rejected: list[Rejection]) -> None:
-        """A rise in proportion to t, where the slope promised a fall, is a wrong gradient's mark."""
+        """A rise in proportion to t, where the slope promised a fall, marks a wrong gradient."""
         rates = [rise / t for t, rise, _ in rejected if rise > 1e3 * EPS * abs(self.state.point.f)]
-        steady = [a for a, b in zip(rates, rates[1:], strict=False) if abs(a - b) < 0.01 * abs(a)]
+        steady = [a for a, b in pairwise(rates) if abs(a - b) < 0.01 * abs(a)]
         if len(steady) >= 2 and steady[-1] > -1e-3 * slope:
             self.state.doubts_gradient = True
 
     def is_stuck(self) -> bool:
-        state, residuals = self.state, self.state.residuals
+        point, residuals = self.state.point, self.state.residuals
+        if residuals.acceptable and not (
+            self.acceptable and self.acceptable[1].error < residuals.error
+        ):
+            self.acceptable = point, residuals
         error = max(residuals.error, residuals.infeasibility)
-        if residuals.acceptable and (self.acceptable is None or error < self.acceptable[1].error):
-            self.acceptable = state.point, residuals
-        improved = error < 0.5 * self.least_error
-        if improved:
+        if halved := error < 0.5 * self.least_error:
             self.least_error = error
-        self.idle_steps = 0 if improved or self.decreased else self.idle_steps + 1
-        if state.point.extent > TOO_FAR * self.start_size or self.below_xtol:
+        self.idle_steps = 0 if halved or self.merit_fell else self.idle_steps + 1
+        if self.idle_steps >= (2 if self.acceptable else 10) or self.below_xtol:
             return True
-        if self.idle_steps >= (IDLE if self.acceptable else 10):
+        if point.extent > TOO_FAR * self.start.extent:
             return True
         if self.settings.as_printed:
             return False
-        # Multipliers that explode show that the linearized constraints cannot be met.
-        exploded = residuals.amplification > EXPLOSION and residuals.infeasibility > 1e-8
-        if exploded and (self.steps_since_restart or not self.restarts):
-            return True
-        if self.short_steps >= 2 and residuals.error < 1e-3 and not self.sharpened:
-            return True
-        return self.short_steps >= (5 if residuals.infeasibility > 1e-8 else 30)
+        if residuals.infeasibility > UNMET:
+            exploded = residuals.amplification > EXPLOSION
+            if self.short_steps >= 5 or (
+                exploded and (self.steps_since_restart or not self.restarts)
+            ):
+                return True
+        return self.short_steps >= (2 if self.may_sharpen and residuals.error < 1e-3 else 30)
 
     def may_restart(self) -> bool:
-        """After a singular system: not twice at one point."""
+        """After a singular system: yes, but not twice at one point."""
         allowed = self.steps_since_restart > 0 and not self.settings.as_printed
         self.steps_since_restart = 0
         return allowed
 
-    def remedy(self) -> Status | bool:
-        """How the run ends; or True to restart lambda and B, or False to go on as it is."""
-        model, state = self.model, self.state
-        point, residuals = state.point, state.residuals
-        self.short_steps = self.idle_steps = 0
-        self.least_error, self.decreased, self.below_xtol = math.inf, True, False
-        if point.extent > FAR * self.start_size and point.f < 0 and residuals.infeasibility < 1e-6:
+    def remedy(self) -> Status | Remedy:
+        """In turn: better differences, an acceptable point, restoration and restart, the end."""
+        state = self.state
+        point, infeasibility = state.point, state.residuals.infeasibility
+        self._forget_steps()
+        ran_off = point.extent > FAR * self.start.extent and point.f < self.start.f
+        if ran_off and infeasibility < 1e-6 and self.acceptable is None:
             return Status.UNBOUNDED
-        if not self.sharpened:
-            self.sharpened = True
-            if not residuals.acceptable:
-                if model.sharpen():
-                    self._differentiate_again()
-                return False
-            if model.sharpen():
-                self._differentiate_again()
-                return False
+        if self.may_sharpen:
+            self.may_sharpen = False
+            if self._sharpen():
+                return Remedy.GO_ON
         if self.acceptable is not None:
             state.point, state.residuals = self.acceptable
             return Status.CONVERGED
         if self.settings.as_printed or self.restarts >= RESTARTS:
             return self._failure()
-        self.restarts += 1
-        self.steps_since_restart = 0
-        now = point.f, residuals.infeasibility
-        if self.last_restart is not None and not self._progressed(self.last_restart, now):
+        if not self._progressed(point.f, infeasibility):
             self.futile_restarts += 1
-            if model.sharpen():
-                self._differentiate_again()
-            elif self.futile_restarts >= 2:
+            if not self._sharpen() and self.futile_restarts >= FUTILE_RESTARTS:
                 return self._failure()
-        self.last_restart = now
-        if residuals.infeasibility > 1e-8:
-            restored = restore_equalities(model, point, self.observer, self.futile_restarts > 0)
-            if restored is not point and math.isfinite(model.objective(restored)) and model.differentiate(restored):
-                state.point = state.best = restored
+        self.restarts, self.steps_since_restart = self.restarts + 1, 0
+        self.at_last_restart = point.f, infeasibility
+        if infeasibility > UNMET:
+            self._restore(point)
+        return Remedy.RESTART
+
+    def _forget_steps(self) -> None:
+        self.short_steps = self.idle_steps = 0
+        self.least_error, self.merit_fell, self.below_xtol = math.inf, True, False
+
+    def _progressed(self, f: float, infeasibility: float) -> bool:
+        if self.at_last_restart is None:
+            return True
+        f_before, infeasibility_before = self.at_last_restart
+        fell = f_before - f > 1e-9 * (abs(f) + self.state.gradient_scale)
+        return infeasibility < 0.9 * infeasibility_before or (fell and infeasibility < 1e-3)
+
+    def _sharpen(self) -> bool:
+        if not self.model.sharpen():
+            return False
+        point = self.state.point
+        before, point.jacobian = dict(vars(point)), None
+        finite = False
+        try:
+            finite = self.model.differentiate(point)
+        finally:  # a limit may end the run here, and the result needs the derivatives
+            if not finite:
+                vars(point).update(before)
         return True
 
-    def _progressed(self, before: tuple[float, float], now: tuple[float, float]) -> bool:
-        fell = before[0] - now[0] > 1e-9 * (abs(now[0]) + self.state.gradient_scale)
-        return now[1] < 0.9 * before[1] or (fell and now[1] < 1e-3)
-
-    def _differentiate_again(self) -> None:
-        point = self.state.point
-        before = dict(vars(point))
-        point.jacobian = None
-        if not self.model.differentiate(point):
-            vars(point).update(before)
+    def _restore(self, point: Point) -> None:
+        model = self.model
+        found = restore_equalities(model, point, self.observer, roam=self.futile_restarts > 0)
+        if (
+            found is not point
+            and math.isfinite(model.objective(found))
+            and model.differentiate(found)
+        ):
+            self.state.point = self.state.best = found
 
     def _failure(self) -> Status:
         if self.state.residuals.infeasibility > 1e-6 and not self.settings.as_printed:

@@ -18,9 +18,6 @@ from .termination import equality_error
 MARGIN = 1e-3  # how far inside each row aims, relative to its scale; shrinks when that fails
 LEAST_MARGIN = 1e-7
 LINEAR_EQUALITY_WEIGHT, BOUND_WEIGHT = 1e3, 1e5
-STEPS = 100
-TRIES = 10
-LSTEPS = 6
 DAMPING = 1e-3
 
 
@@ -39,9 +36,9 @@ def reduce_violation(
     emphasis[m:] += (linear_weight - 1) * (1 - model.curved[m:])
     margin, damping = MARGIN, DAMPING
     # With linear rows only, the first steps have seen all there is to see.
-    steps, tries = (STEPS, TRIES) if np.count_nonzero(model.curved) else (LSTEPS, 2)
+    steps, tries = (100, 10) if model.is_curved else (6, 2)
     for _ in range(steps):
-        if margin < least_margin or not (point.jacobian is not None or model.linearize(point)):
+        if margin < least_margin or not model.linearize(point):
             break
         norms = row_norms(point.jacobian, point.size)
         # A flat row is measured by its value, or it would outweigh all others.
@@ -53,7 +50,9 @@ def reduce_violation(
         before = after = _misfit(point, aim, weights, bounds)
         for _ in range(tries):
             metric = damping / point.size**2
-            d = hinge_least_squares(system, metric, point.jacobian, point.rows + aim, weights**-2, m)
+            d = hinge_least_squares(
+                system, metric, point.jacobian, point.rows + aim, weights**-2, m
+            )
             trial = model.evaluate(_within_bounds(model, point.x, d))
             if trial is not None and (after := _misfit(trial, aim, weights, bounds)) < before:
                 point, damping = trial, max(damping / 5, 1e-12)
@@ -114,7 +113,7 @@ def restore_equalities(model: Model, point: Point, observer: Observer, roam: boo
 def unmet_equalities(model: Model, point: Point) -> Array:
     """The equalities that no move from here can meet, and the inequalities that are in the way."""
     found = reduce_violation(model, point, lambda p: False, lambda p: None)
-    if not (found.jacobian is not None or model.linearize(found)):
+    if not model.linearize(found):
         return EMPTY
     errors = equality_error(model, found)
     blocking = found.g > -1e-4 * found.row_scale[: model.m]

@@ -20,7 +20,9 @@ class Rows:
     The source is the free variables followed by the values of each constraint in turn.
     """
 
-    def __init__(self, box: Box, constraints: Sequence[Constraint], free: Array, total: int) -> None:
+    def __init__(
+        self, box: Box, constraints: Sequence[Constraint], free: Array, total: int
+    ) -> None:
         self.n = n = len(free)
         self.constraints, self.free, self.total = constraints, free, total
         self.starts = [n]
@@ -39,7 +41,9 @@ class Rows:
         high = (ranged & (upper < np.inf)).nonzero()[0]
         equal = (~ranged).nonzero()[0]
         self.index = np.concatenate((box.index, low, high, equal))
-        self.sign = np.concatenate((box.sign, np.full(len(low), -1.0), np.ones(len(high) + len(equal))))
+        self.sign = np.concatenate(
+            (box.sign, np.full(len(low), -1.0), np.ones(len(high) + len(equal)))
+        )
         self.offset = np.concatenate((box.offset, -lower[low], upper[high], upper[equal]))
         self.curved = curved[self.index]
         self.bounds, self.p = box.count, len(equal)

@@ -17,8 +17,8 @@ class Settings:
     maxiter: int = 1000
     maxfev: float = math.inf
     maxtime: float = math.inf
-    gtol: float = 1e-8
-    barrier_tol: float = 1e-8
+    gtol: float | None = None
+    barrier_tol: float | None = None
     xtol: float = 0.0
 
     multiplier_update: str = "centered"

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import EPS, max_norm
 from .iteration import Iteration
+from .point import Point
 from .problem import Problem
-from .settings import Settings
 from .start import PhaseOne
 from .state import Observer, Residuals, State, WarmStart
 from .status import Status, Stop
+
+Inspect = Callable[[Problem, Point], None]  # called at x0, and at the first interior point
 
 
 class Outcome(NamedTuple):
@@ -23,13 +26,13 @@ class Outcome(NamedTuple):
 
 
 def solve(
-    problem: Problem, settings: Settings, observer: Observer, warm: WarmStart | None = None
+    problem: Problem, observer: Observer, warm: WarmStart | None, inspect: Inspect | None
 ) -> Outcome:
     """Run it under `np.errstate(all="ignore")`: overflow and NaN are handled, not warned of."""
     state, interrupt = State(problem.start), None
     try:
         if problem.n:
-            status = _optimize(problem, settings, state, observer, warm)
+            status = _optimize(problem, state, observer, warm, inspect)
         else:
             status = _judge_fixed_point(problem, state)
     except Stop as stop:
@@ -42,15 +45,26 @@ def solve(
 
 
 def _optimize(
-    problem: Problem, settings: Settings, state: State, observer: Observer, warm: WarmStart | None
+    problem: Problem,
+    state: State,
+    observer: Observer,
+    warm: WarmStart | None,
+    inspect: Inspect | None,
 ) -> Status:
-    state.point = point = PhaseOne(problem, state, observer).run()
-    if not math.isfinite(problem.objective(point)):
-        return Status.NOT_FINITE
-    state.best = point
-    if not problem.differentiate(point):
-        return Status.NOT_FINITE
-    observer.begin(point)
+    def usable(point: Point) -> bool:
+        state.point = point
+        if not math.isfinite(problem.objective(point)):
+            return False
+        state.best = point
+        return problem.differentiate(point)
+
+    settings = problem.settings
+    if inspect:
+        inspect(problem, problem.start)
+    PhaseOne(problem, state, observer).run(usable)
+    if inspect:
+        inspect(problem, state.point)
+    state.gradient_scale = warm.gradient_scale if warm else 0.0
     status = Iteration(problem, settings, state, observer, warm).run()
     if status == Status.CONVERGED and state.nit == 0 and settings.maxiter:
         state.nit, state.step_length = 1, 0.0  # as in SciPy, finding x0 optimal is one iteration

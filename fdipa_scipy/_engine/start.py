@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 import math
+from collections.abc import Callable
+from itertools import chain
 
 import numpy as np
 
@@ -18,12 +19,14 @@ from .state import Observer, State
 from .status import Status, Stop
 from .termination import equality_error
 
-ON_EQUALITY = 1e-12  # relative
-RELAXATION = 1e-8  # relative
-ATTEMPTS, TIGHT_ATTEMPTS = 8, 3
-QUICK_MARGIN = 5e-6
-SQUEEZED = 1e-8
-ELASTIC = Settings(maxiter=200, gtol=1e-10, barrier_tol=1e-11)
+# Each is relative to the row's scale.
+ON_EQUALITY = 1e-12
+RELAXATION = 1e-8
+SQUEEZED = 1e-8  # a slack too small to start from
+QUICK_MARGIN = 5e-6  # where Levenberg-Marquardt hands over to the engine
+
+ATTEMPTS, ATTEMPTS_BEFORE_RELAXING = 8, 3
+ELASTIC = Settings(maxiter=200, gtol=1e-9, barrier_tol=1e-13)
 
 
 class PhaseOne:
@@ -35,23 +38,32 @@ class PhaseOne:
         self.has_linear = bool(problem.p and self.linear.any())
         self.least_violation = math.inf
         self.tight: tuple[Point, Array] | None = None  # feasible but not inside, with row scales
+        self.wants_equalities = False
 
-    def run(self) -> Point:
-        """Raises `Stop` if there is no such point, with the closest one in the state."""
+    def run(self, usable: Callable[[Point], bool]) -> None:
+        """Ends at the first point found that is `usable`, or raises `Stop`."""
         problem, start = self.problem, self.problem.start
-        if is_finite(start.rows) and self._ready(start):
-            return start
-        attempts = ATTEMPTS if problem.curved[: problem.m].any() or not is_finite(start.rows) else 0
-        others = map(problem.evaluate, other_starts(problem, start.x, attempts))
-        for attempt, point in enumerate(itertools.chain([start], filter(None, others))):
-            if is_finite(point.rows) and (found := self._search_from(point)) is not None:
-                return found
-            if self.tight is not None and attempt >= TIGHT_ATTEMPTS:
+        finite = is_finite(start.rows)
+        if finite and self._ready(start):
+            if not usable(start):
+                raise Stop(Status.NOT_FINITE)
+            return
+        status = Status.INFEASIBLE if finite else Status.NOT_FINITE
+        others = filter(None, map(problem.evaluate, other_starts(problem, start.x, ATTEMPTS)))
+        for attempt, point in enumerate(chain([start] * finite, others)):
+            if (found := self._search_from(point)) is not None:
+                if usable(found):
+                    return
+                status = Status.NOT_FINITE
+            elif not problem.curved[: problem.m].any():
+                break  # with linear rows, another start would end the same
+            if self.tight is not None and attempt >= ATTEMPTS_BEFORE_RELAXING:
                 break
         if self.tight is not None and (found := self._relax(*self.tight)) is not None:
-            return found
-        finite = math.isfinite(self.least_violation)
-        raise Stop(Status.INFEASIBLE if finite else Status.NOT_FINITE)
+            if usable(found):
+                return
+            status = Status.NOT_FINITE
+        raise Stop(status if self.state.conflict.size else Status.NOT_FINITE)
 
     def _search_from(self, start: Point) -> Point | None:
         problem = self.problem
@@ -60,39 +72,42 @@ class PhaseOne:
         point = reduce_violation(problem, start, self._ready, self._report, QUICK_MARGIN)
         if self._ready(point):
             return point
-        if not self._linearized(point) or not self._linearized(start):
+        if not (problem.linearize(point) and problem.linearize(start)):
             return point if point.inside else None
         scale = np.maximum(row_norms(start.jacobian, start.size), 1e-4 * abs(start.rows))
         scale = np.maximum(np.minimum(scale, 1.0), row_norms(point.jacobian, point.size))
         scale[scale == 0] = 1.0
         if self.has_linear:
             final, _ = self._minimize_violation(point, scale, equalities=True)
-            if self._ready(final) and not _squeezed(final):
+            if self._ready(final) and not self._squeezed(final):
                 return final
             # The equalities lie in the boundary, so a start on them would be jammed against it.
             if start.inside:
                 return start
-            point = reduce_violation(problem, start, lambda p: p.inside, self._report, QUICK_MARGIN, 1.0)
+            point = reduce_violation(
+                problem, start, lambda p: p.inside, self._report, QUICK_MARGIN, 1.0
+            )
             if point.inside:
                 return point
-        final, weights = self._minimize_violation(point, scale, equalities=False)
-        if final.inside:
+        final, resistance = self._minimize_violation(point, scale, equalities=False)
+        if final.inside and not (self._squeezed(final, 1e-4) and problem.m > problem.box.count):
             return final
-        violation = largest((final.rows / scale)[: self.problem.m])
+        violation = largest((final.rows / scale)[: problem.m])
         if violation < self.least_violation:
             self.least_violation, self.state.point = violation, final
-            self.state.conflict = np.flatnonzero(weights > 1e-4 * largest(weights))
+            self.state.conflict = np.flatnonzero(resistance > 1e-4 * largest(resistance))
         if violation < 0.5 * RELAXATION and self.tight is None:
             self.tight = final, scale
         return None
 
-    def _minimize_violation(self, point: Point, scale: Array, equalities: bool) -> tuple[Point, Array]:
+    def _minimize_violation(
+        self, point: Point, scale: Array, equalities: bool
+    ) -> tuple[Point, Array]:
         """The last point, and how hard each inequality resists there."""
         model = Elastic(self.problem, point, scale, equalities)
         state = State(model.start)
-        state.best = model.start
+        state.best, self.wants_equalities = model.start, equalities
         model.objective(model.start)
-        self._wants_equalities = equalities
         try:
             if model.differentiate(model.start):
                 Iteration(model, ELASTIC, state, self).run()
@@ -100,17 +115,15 @@ class PhaseOne:
             if stop.status != Status.CONVERGED:
                 raise
         m, multipliers = self.problem.m, state.residuals.multipliers
-        weights = multipliers[:m] * scale[:m] if multipliers.size else np.maximum(point.g, 0.0)
-        return state.point.origin, weights
-
-    def begin(self, point: Point) -> None:
-        pass
+        resistance = multipliers[:m] * scale[:m] if multipliers.size else np.maximum(point.g, 0.0)
+        return state.point.origin, resistance
 
     def iterate(self, state: State) -> None:
+        """Observes the run on min z, and ends it once there is room inside."""
         point = state.point.origin
         self._report(point)
-        done = self._ready(point) if self._wants_equalities else point.inside
-        if done and (not _squeezed(point) or state.residuals.error < 1e-8):
+        done = self._ready(point) if self.wants_equalities else point.inside
+        if done and not self._squeezed(point):
             raise Stop(Status.CONVERGED)
 
     def seek(self, phase: str, point: Point) -> None:
@@ -119,19 +132,16 @@ class PhaseOne:
     def _report(self, point: Point) -> None:
         self.observer.seek("start", point)
 
-    def _linearized(self, point: Point) -> bool:
-        if point.jacobian is None:
-            return self.problem.linearize(point)
-        return is_finite(point.row_scale)
-
     def _ready(self, point: Point) -> bool:
-        if not point.inside:
-            return False
-        if not self.has_linear:
-            return True
-        return self._linearized(point) and (
+        if not (point.inside and self.has_linear):
+            return point.inside
+        return self.problem.linearize(point) and (
             largest(equality_error(self.problem, point) * self.linear) <= ON_EQUALITY
         )
+
+    def _squeezed(self, point: Point, share: float = 1.0) -> bool:
+        m = self.problem.m
+        return m > 0 and largest(point.g + share * SQUEEZED * point.row_scale[:m]) > 0
 
     def _relax(self, point: Point, scale: Array) -> Point | None:
         """Gives a set with no interior a thin one."""
@@ -139,13 +149,8 @@ class PhaseOne:
         amounts[point.g <= -amounts] = 0.0
         amounts[: self.problem.box.count] = 0.0
         self.problem.relax(amounts)
-        self.state.conflict = np.flatnonzero(amounts)
         relaxed = self.problem.evaluate(point.x)
         if relaxed is None or self._ready(relaxed):
             return relaxed
         moved = reduce_violation(self.problem, relaxed, self._ready, self._report)
         return moved if moved.inside else relaxed
-
-
-def _squeezed(point: Point) -> bool:
-    return largest(point.g + SQUEEZED * point.row_scale[: len(point.g)]) > 0

@@ -45,11 +45,8 @@ class WarmStart(NamedTuple):
 
 
 class Observer(Protocol):
-    def begin(self, point: Point) -> None:
-        """Called at the first interior point, once its derivatives are known."""
-
     def iterate(self, state: State) -> None:
-        """Called at that point and once after each step. It may raise `Stop`."""
+        """Called at the first interior point and once after each step. It may raise `Stop`."""
 
     def seek(self, phase: str, point: Point) -> None:
         """Called after each step of phase I or of a restoration; f is not known there."""

@@ -11,17 +11,16 @@ from .rules.search import Rejection
 from .settings import Settings
 from .state import Residuals
 
+# The default tolerances; docs/algorithm.md explains the test.
+STATIONARITY, DIFFERENCED_STATIONARITY, ABSOLUTE, GAP, EQUALITIES = 1e-7, 1e-6, 1e-8, 1e-10, 1e-9
 ACCEPTABLE = 1e-6  # the error that counts as converged once no step makes progress
-FORGETTING_DISTANCE = 0.25  # moving this far, relative to size, forgets 90% of the gradient scale
-NEARBY = 0.1
+ORDER_ONE = 2.0  # an absolute tolerance means something only while |f| is below this
+
+NEARBY = 0.1  # a distance, relative to the variables' sizes
+FORGETTING_DISTANCE = 0.25  # a move this long forgets 90% of the gradient scale
+
 SLACK_FLOOR = 8 * EPS  # of the row's scale
 HELD = 1e-13  # an equality met this well, relative to its scale, is left alone
-GAP = 0.01
-REL = 10
-FREL=100
-BIG=2
-ABS = 1
-LEAST = 1e-6
 
 
 def residual_to_remove(model: Model, point: Point) -> Array:
@@ -46,10 +45,22 @@ class Termination:
     """
 
     def __init__(self, model: Model, settings: Settings, point: Point, scale: float) -> None:
-        self.model, self.gtol, self.gap_tol = model, settings.gtol, settings.barrier_tol
+        self.model, given = model, settings.gtol
+        if given is None:
+            self.relative = DIFFERENCED_STATIONARITY if model.differenced else STATIONARITY
+            self.absolute, self.equalities, self.gap = ABSOLUTE, EQUALITIES, GAP
+        else:
+            self.relative, self.absolute, self.equalities, self.gap = (
+                given,
+                given,
+                given / 10,
+                given,
+            )
+        if settings.barrier_tol is not None:
+            self.gap = settings.barrier_tol
         self.local = largest(abs(point.grad) * point.size)
         self.scale = max(scale, self.local)
-        self.least_gap = 0.0
+        self.least_gap = 0.0  # not worth aiming below
         self.last_step: tuple[Point, Point, float] | None = None
 
     def moved(self, old: Point, new: Point) -> None:
@@ -60,13 +71,6 @@ class Termination:
         if self.scale < 1 and distance < NEARBY:
             self.scale = max(self.scale, self._gradient_nearby(1e-5))
 
-    def _gradient_nearby(self, least_distance: float) -> float:
-        """What the curvature along the last step says of the gradient a little way off."""
-        if self.last_step is None:
-            return self.scale
-        old, new, distance = self.last_step
-        return largest(abs(new.grad - old.grad) * new.size) * NEARBY / max(distance, least_distance)
-
     def note_rejections(self, point: Point, d: Array, rejected: list[Rejection]) -> None:
         """A rise of f close by shows the scale when the run starts at a minimum."""
         length = largest(abs(d) / point.size)
@@ -76,6 +80,7 @@ class Termination:
                 return
 
     def measure(self, point: Point, estimate: Array, residual: Array) -> Residuals:
+        """`estimate` is lambda0 and mu0; `residual` is from `residual_to_remove`."""
         model = self.model
         multipliers = np.maximum(estimate, model.least_multipliers) if self.local else 0 * estimate
         lagrangian = abs(point.grad + point.transposed.dot(multipliers))
@@ -86,34 +91,41 @@ class Termination:
         else:
             magnitudes, infeasibility, gap = multipliers, 0.0, -float(multipliers.dot(residual))
 
-        # Whichever is stricter: the problem's own scale or an absolute one.
+        # Whichever is stricter counts: the problem's own scale, or an absolute one.
         scale = self.scale + TINY
         strict = max(self.local, min(scale, 1.0))
         f_scale = min(max(point.variation, strict), max(abs(point.f), 1.0))
-        self.least_gap = LEAST * self.gap_tol * f_scale
+        self.least_gap = 1e-4 * min(self.gap, GAP) * f_scale
         error = max(stationarity / strict, gap / f_scale)
-        # Multipliers far larger than the gradient cancel, and hide it in their rounding.
         amplification = float(magnitudes.dot(point.row_scale)) / max(point.variation, scale)
-        if stationarity > 1e-2 * scale and self.gtol < 1e-3:
+        tolerance = max(ACCEPTABLE, self.relative, model.tolerable_error)
+        if not stationarity <= tolerance * scale:
             return Residuals(multipliers, error, infeasibility, amplification)
-        tolerance = max(ACCEPTABLE, 10 * self.gtol, model.tolerable_error)
-        # An absolute test may be out of reach in large units.
+
+        # In large units, rounding puts the absolute scale out of reach.
         loose = 1e-2 * min(scale, self._gradient_nearby(TINY)) if strict < 1e-2 * scale else 0.0
         acceptable = (
             stationarity <= tolerance * max(strict, loose)
-            and gap <= max(tolerance, self.gap_tol) * max(f_scale, loose)
-            and infeasibility <= max(self.gtol, 1e-2 * tolerance)
-            and amplification * EPS <= tolerance
+            and gap <= max(tolerance, self.gap) * max(f_scale, loose)
+            and infeasibility <= max(self.equalities, 1e-2 * tolerance)
+            and amplification * EPS <= tolerance  # or the multipliers' rounding hides the gradient
             and model.gradient_is_sound
         )
         converged = (
             acceptable
-            and stationarity <= (FREL if model.differenced else REL) * self.gtol * strict
-            and gap <= GAP * self.gap_tol * f_scale
-            and infeasibility <= 0.1 * self.gtol
+            and stationarity <= self.relative * strict
+            and gap <= self.gap * f_scale
+            and infeasibility <= self.equalities
             and (
-                largest(lagrangian) <= ABS * self.gtol * max(1.0, 0.1 * largest(abs(point.grad)))
-                or abs(point.f) > BIG
+                abs(point.f) > ORDER_ONE
+                or largest(lagrangian) <= self.absolute * max(1.0, 0.1 * largest(abs(point.grad)))
             )
         )
         return Residuals(multipliers, error, infeasibility, amplification, converged, acceptable)
+
+    def _gradient_nearby(self, least_distance: float) -> float:
+        """What the curvature along the last step says of the gradient a little way off."""
+        if self.last_step is None:
+            return self.scale
+        old, new, distance = self.last_step
+        return largest(abs(new.grad - old.grad) * new.size) * NEARBY / max(distance, least_distance)

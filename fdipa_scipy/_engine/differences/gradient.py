@@ -40,7 +40,11 @@ class GradientByDifferences:
 
     def sharpen(self) -> bool:
         """Second order first; after that a longer step, since noise may be what is in the way."""
-        return self.steps.refine(30 * self.steps.relative) if self.second_order else self.steps.refine()
+        return (
+            self.steps.refine(30 * self.steps.relative)
+            if self.second_order
+            else self.steps.refine()
+        )
 
     def __call__(self, probe: Probe, point: Point, precision: float) -> Array:
         if self.steps.complex:
@@ -129,9 +133,13 @@ class GradientByDifferences:
         excess = 0.5 * point.rows + room
         softness = 1e-8 * point.row_scale**2 + TINY
         excess[m:], softness[m:] = 0.0, 1e100  # the equalities do not matter here
-        return hinge_least_squares(self._system, point.size**-2, point.jacobian, excess, softness, m)
+        return hinge_least_squares(
+            self._system, point.size**-2, point.jacobian, excess, softness, m
+        )
 
-    def _slopes(self, probe: Probe, point: Point, steps: Array, ratio: Array) -> tuple[Array, Array]:
+    def _slopes(
+        self, probe: Probe, point: Point, steps: Array, ratio: Array
+    ) -> tuple[Array, Array]:
         """The slope and the change of f along each row of `steps`."""
         far, share = probe(point.x + steps) - point.f, np.ones(len(steps))
         for _ in range(60):  # where the plan was wrong or f is NaN: turn round and shorten

@@ -53,6 +53,7 @@ class JacobianByDifferences:
     def __call__(self, probe: Probe, point: Point, values: Array) -> Matrix:
         lengths, ratio = self._stencil(point)
         result = np.zeros(self.shape if self.pattern is None else len(self.row))
+        column: slice | Array
         for batch in batches(self.groups, sum(self.shape)):
             if self.pattern is None:
                 steps, column = axis_steps(batch, lengths), batch

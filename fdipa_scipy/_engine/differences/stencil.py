@@ -20,7 +20,7 @@ BATCH_ENTRIES = 1_000_000
 
 
 class Steps:
-    """The order and the length of the differences. A length set by the user holds until `refine`."""
+    """The order and the length of the differences. The user's length holds until `refine`."""
 
     def __init__(self, scheme: str, absolute: Array | None, relative: Array | None, free: Array):
         self.complex, self.second_order = scheme == "cs", scheme == "3-point"

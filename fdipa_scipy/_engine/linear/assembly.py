@@ -27,7 +27,7 @@ def coordinates(matrix: Matrix) -> tuple[Array, Array]:
 
 
 class Assembly:
-    """The pattern of the result only grows, so a part that drops its zeros costs no new ordering."""
+    """The pattern of the result only grows, so a part that drops zeros costs no new ordering."""
 
     def __init__(self, shape: tuple[int, int], place: Callable[[int, Array, Array], Placement]):
         self.shape, self.place = shape, place

@@ -40,7 +40,7 @@ class FoldedBounds:
 
 
 class CondensedRows:
-    """A dense factorization whose cost is linear in the rows: only stiff ones stay in the matrix."""
+    """A dense factorization with cost linear in the rows: only stiff ones stay in the matrix."""
 
     def __init__(self, skip: int) -> None:
         self.skip, self.inner = skip, DenseFactorization()

@@ -10,9 +10,9 @@ from .assembly import Assembly, Placement, coordinates
 from .blocks import Blocks
 from .ldl import Qdldl, SuperLu, best_ldl
 
-REGULARIZATION = 1e-10
+# After scaling. More on the rows stops the refinement on long chains of equalities.
+REGULARIZATION, ROW_SHARE = 1e-10, 1e-3
 REFINEMENTS = 5
-DUAL = 1e-3
 ACCURACY = 1e-11
 
 
@@ -21,7 +21,7 @@ class SparseFactorization:
         self.n, self.skip, order = n, skip, n + rows - skip
         self.assembly = Assembly((order, order), self._place)
         self.identity = sparse.identity(order, format="csr")
-        self.signs = np.concatenate((np.ones(n), -DUAL * np.ones(order - n)))
+        self.signs = np.concatenate((np.ones(n), -ROW_SHARE * np.ones(order - n)))
         self.pattern: Matrix = None
         self.matrix: Matrix = None
         self.scale = EMPTY

@@ -76,7 +76,9 @@ class KKTSystem:
             if is_dense(jacobian) and self.n + rows <= UNFOLDED_UP_TO:
                 chosen = DenseFactorization()
             else:
-                chosen = CondensedRows(bounds) if dense else SparseFactorization(self.n, rows, bounds)
+                chosen = (
+                    CondensedRows(bounds) if dense else SparseFactorization(self.n, rows, bounds)
+                )
                 if bounds:
                     chosen = FoldedBounds(self.box, chosen)
             self._factorizations[dense] = chosen

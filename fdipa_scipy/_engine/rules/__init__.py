@@ -1,1 +1,25 @@
 """The choices that the paper leaves open. Each is a small object that the one loop calls."""
+
+from __future__ import annotations
+
+from ..arrays import Array, is_dense
+from ..linear.limits import DENSE_BFGS_UP_TO, SPARSE_BFGS_UP_TO
+from ..model import Model
+from ..point import Point
+from ..settings import Settings
+from .bfgs import Bfgs, LimitedBfgs
+from .curvature import Exact, Identity
+
+
+def choose_curvature(
+    model: Model, settings: Settings, point: Point, multipliers: Array, diagonal: Array
+) -> Identity:
+    """The rule that `settings.hessian` names, starting from B = diag(diagonal)."""
+    name = settings.hessian
+    if name in ("auto", "exact") and (first := model.hessian(point, multipliers)) is not None:
+        return Exact(diagonal, model, point, first)
+    if name == "identity":
+        return Identity(diagonal)
+    limit = DENSE_BFGS_UP_TO if is_dense(point.jacobian) else SPARSE_BFGS_UP_TO
+    limited = name == "lbfgs" or (name != "bfgs" and model.n > limit)
+    return (LimitedBfgs if limited else Bfgs)(diagonal, scaled=not settings.as_printed)

@@ -7,16 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import TINY, Array, row_norms
+from ..arrays import TINY, Array
 from ..direction import Direction
-from ..point import Point
 
 EPSILON = 0.01  # of (5.1)
 BETA, LAMBDA_LOW = 1e-3, 1e-8  # the floor near the boundary, after (5.1)
 LAMBDA_HIGH = 1e12  # the cap after (5.2)
-KEPT = 0.01
-START = 0.1
-WARM = 1e-3
+KEPT = 0.01  # of the centre: the least product of slack and multiplier
 
 
 class Evidence(NamedTuple):
@@ -44,19 +41,6 @@ def newton(seen: Evidence) -> Array:
 
 def dikin(seen: Evidence) -> Array:
     return np.minimum(-1 / seen.g, LAMBDA_HIGH)  # (5.2)
-
-
-def scaled_start(point: Point, gradient_scale: float, length: Array) -> Array:
-    """Even products of slack and multiplier, but no row pulls harder than the objective."""
-    reach = row_norms(point.jacobian, length)[: len(point.g)]
-    return gradient_scale / np.maximum(point.g / -START, reach)
-
-
-def warm_start(saved: Array, cold: Array) -> Array:
-    """Saved multipliers, none so small that its row would go unnoticed."""
-    multipliers = saved.copy()
-    multipliers[: len(cold)] = np.maximum(saved[: len(cold)], WARM * cold)
-    return multipliers
 
 
 MULTIPLIER_UPDATES: dict[str, Callable[[Evidence], Array]] = {

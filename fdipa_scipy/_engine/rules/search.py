@@ -20,8 +20,6 @@ LONGEST_MOVE = 3.0  # of the largest variable's size
 BLOCKED_KEEP = 0.3  # of its slack is left to a row that blocks the step, or the next ones crawl
 BENDS, MOST_BENDS = 3, 12  # the later ones only while they converge and the point is outside
 ROUNDING = 4 * EPS
-OFFC = 0.25
-SHORT=100
 MOST_NOISE = 1e-4  # of f: a larger jump is not noise
 
 
@@ -44,12 +42,14 @@ class Search:
     def __init__(
         self, model: Model, settings: Settings, system: KKTSystem, accept: Callable[[Point], bool]
     ) -> None:
-        """`accept` has the last word on a trial point: it fails where a derivative is not finite."""
+        """`accept` has the last word on a trial: it fails where a derivative is not finite."""
         self.model, self.system, self.accept = model, system, accept
         self.eta, self.nu = settings.eta, settings.nu
         self.rejected: list[Rejection] = []
 
-    def __call__(self, point: Point, direction: Direction, merit: Merit, keep: float) -> Step | None:
+    def __call__(
+        self, point: Point, direction: Direction, merit: Merit, keep: float
+    ) -> Step | None:
         """`keep` is the share of each slack that a step should leave. None if no step is found."""
         raise NotImplementedError
 
@@ -66,7 +66,9 @@ class Search:
 class Line(Search):
     """As printed: the first t of 1, nu, nu^2, ... that meets (3.9), (3.10) and (3.11)."""
 
-    def __call__(self, point: Point, direction: Direction, merit: Merit, keep: float) -> Step | None:
+    def __call__(
+        self, point: Point, direction: Direction, merit: Merit, keep: float
+    ) -> Step | None:
         self.rejected = []
         ceiling = np.where(direction.multipliers[: self.model.m] < 0, point.g, 0.0)
         before, t = merit.value(point), 1.0
@@ -93,7 +95,9 @@ class Arc(Search):
 
     noise = 0.0
 
-    def __call__(self, point: Point, direction: Direction, merit: Merit, keep: float) -> Step | None:
+    def __call__(
+        self, point: Point, direction: Direction, merit: Merit, keep: float
+    ) -> Step | None:
         self.rejected = []
         model, d, slope = self.model, direction.d, direction.slope
         keep = max(keep, BLOCKED_KEEP * (1 - min(direction.edge, direction.reach)))
@@ -117,12 +121,16 @@ class Arc(Search):
                 inside = not model.m or largest(trial.g - 0.1 * keep * point.g) < 0
                 inside = inside and merit.allows(trial)
                 rise = merit.penalty(trial) - penalty
-                off_course = rise + t * direction.relief > rounding - OFFC * t * slope
+                off_course = rise + t * direction.relief > rounding - 0.25 * t * slope
                 if (off_course or not inside) and bends < MOST_BENDS and model.is_curved:
                     bend = self._bend(point, trial, step) / (t * t)
                     correction = t * _length(bend if e is None else bend - e)
                     converging = correction < 0.25 * last_correction
-                    if (bends < BENDS or converging) and correction > 0 and t * _length(bend) <= _length(d):
+                    if (
+                        (bends < BENDS or converging)
+                        and correction > 0
+                        and t * _length(bend) <= _length(d)
+                    ):
                         e, bends, last_correction = bend, bends + 1, correction
                         continue
                 if inside:
@@ -134,7 +142,10 @@ class Arc(Search):
                     if rounding < (noise := self._noise_seen(slope)) <= most_noise:
                         self.noise = noise
                         return self(point, direction, merit, keep)
-                    if model.forward_step and largest(abs(step) / point.size) < SHORT * model.forward_step:
+                    if (
+                        model.forward_step
+                        and largest(abs(step) / point.size) < 100 * model.forward_step
+                    ):
                         break  # a step this short only follows the error of the differences
                     if t * slope < change < math.inf:  # the least of the parabola through these
                         least = -0.5 * t * slope / (change - t * slope)

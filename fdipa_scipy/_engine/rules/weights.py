@@ -22,7 +22,9 @@ class Constant:
         self.omega = np.ones(model.m + model.p * one_sided)
         self.curved = model.curved[: len(self.omega)]
 
-    def __call__(self, point: Point, lam: Array, descent: Direction, least_gap: float) -> Deflection:
+    def __call__(
+        self, point: Point, lam: Array, descent: Direction, least_gap: float
+    ) -> Deflection:
         """`least_gap` is a duality gap too small to be worth aiming below."""
         rho = self.phi * float(descent.d.dot(descent.d))
         gap = max(CURVATURE_SHARE * model_curvature(point, descent), least_gap)
@@ -53,7 +55,9 @@ class Corrector(Constant):
         super().__init__(model, settings)
         self.signed = settings.search == "arc"  # a straight line needs every row to push inward
 
-    def __call__(self, point: Point, lam: Array, descent: Direction, least_gap: float) -> Deflection:
+    def __call__(
+        self, point: Point, lam: Array, descent: Direction, least_gap: float
+    ) -> Deflection:
         m, omega, centre = self.m, EMPTY, 0.0
         if m:
             dg, dlam = descent.change[:m], descent.multipliers[:m] - lam

@@ -1,0 +1,35 @@
+"""The first lambda and B, in the problem's own units. The paper leaves them open."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .arrays import Array, row_norms
+from .point import Point
+
+FIRST_CURVATURE = 0.3  # the first step is about three times the size of x, unless a row stops it
+FIRST_PRODUCT = 0.1  # of slack and multiplier, relative to how much f varies
+SPREAD = 3.0  # sizes within this factor of their mean are taken to be one unit
+LEAST_WARM_SHARE = 1e-3
+
+
+def first_estimates(point: Point) -> tuple[Array, Array]:
+    """lambda, and the diagonal of B."""
+    size = point.size
+    mean = math.exp(np.log(size).sum() / len(size))
+    length = np.minimum(np.maximum(mean, size / SPREAD), size * SPREAD)
+    slopes = length * point.grad
+    variation = math.sqrt(slopes.dot(slopes)) or 1.0
+    # Even products of slack and multiplier, but no row pulls harder than the objective.
+    row_variation = row_norms(point.jacobian, length)[: len(point.g)]
+    lam = variation / np.maximum(point.g / -FIRST_PRODUCT, row_variation)
+    return lam, FIRST_CURVATURE * variation / (length * length)
+
+
+def warm_multipliers(saved: Array, cold: Array) -> Array:
+    """Saved multipliers, none so small that its row would go unnoticed."""
+    multipliers = saved.copy()
+    multipliers[: len(cold)] = np.maximum(saved[: len(cold)], LEAST_WARM_SHARE * cold)
+    return multipliers

@@ -1,0 +1,123 @@
+"""The promises, on problems with a planted KKT point."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from support import Recorded, kkt_error, row_values, solve, strictly_inside
+
+from fdipa_scipy.testing import assert_kkt, planted_problems
+
+ORDERS = pytest.mark.parametrize("derivatives", [0, 1, 2])
+STRICTLY_CONVEX = planted_problems(["qp", "qcqp"])
+CONVEX = planted_problems(["lp", "qp", "qcqp"])
+SEEDS = st.integers(0, 2**16)
+
+
+def rescaled(constraint, factor, unit):
+    """The same row, times `factor`, of the variables y = unit * x."""
+    limits = factor * constraint.lb, factor * constraint.ub
+    if isinstance(constraint, LinearConstraint):
+        return LinearConstraint(factor * constraint.A / unit, *limits)
+    return NonlinearConstraint(
+        lambda y: factor * constraint.fun(y / unit), *limits, jac=lambda y: factor * constraint.jac(y / unit) / unit
+    )
+
+
+@ORDERS
+@given(problem=planted_problems())
+def test_the_kkt_conditions_hold_at_the_answer(problem, derivatives):
+    res = solve(**problem.arguments(derivatives))
+    assert res.success, res.message
+    scale = max(1.0, abs(problem.jac(res.x)).max())
+    assert kkt_error(res, problem.jac, problem.bounds, problem.constraints) < 2e-5 * scale
+    assert_kkt(res, problem.jac, bounds=problem.bounds, constraints=problem.constraints, tol=2e-5)
+
+
+@ORDERS
+@given(problem=STRICTLY_CONVEX)
+def test_a_strictly_convex_problem_gives_the_planted_point(problem, derivatives):
+    res = solve(**problem.arguments(derivatives))
+    np.testing.assert_allclose(res.x, problem.solution, atol=1e-4)
+
+
+@given(problem=planted_problems(["lp"]))
+def test_a_linear_program_reaches_the_planted_value(problem):
+    assert abs(solve(**problem.arguments()).fun) < 1e-7
+
+
+@ORDERS
+@given(problem=planted_problems())
+def test_every_call_is_inside(problem, derivatives):
+    arguments = problem.arguments(derivatives)
+    objective = {name: Recorded(arguments[name]) for name in ("fun", "jac", "hess") if name in arguments}
+    nonlinear = [c for c in arguments["constraints"] if isinstance(c, NonlinearConstraint)]
+    for constraint in nonlinear:
+        constraint.fun = Recorded(constraint.fun)
+    res = solve(**arguments | objective)
+    assert len(objective["fun"].points) == res.nfev > 0
+    for function in objective.values():
+        assert all(strictly_inside(x, problem.bounds, problem.constraints) for x in function.points)
+    for constraint in nonlinear:
+        assert all(strictly_inside(x, problem.bounds, []) for x in constraint.fun.points)
+
+
+@ORDERS
+@given(problem=planted_problems(equalities=False))
+def test_f_never_rises_without_equalities(problem, derivatives):
+    f = solve(**problem.arguments(derivatives), options={"history": True}).history["fun"]
+    assert (np.diff(f) <= 1e-12).all()
+
+
+@pytest.mark.parametrize("options", [{}, {"variant": "paper", "maxiter": 60}, {"search": "line", "maxiter": 60}])
+@given(problem=CONVEX)
+def test_linear_equalities_hold_at_every_iterate_and_f_falls(problem, options):
+    history = solve(**problem.arguments(), options=options | {"history": True}).history
+    assert (np.diff(history["fun"]) <= 1e-10).all()
+    for constraint in problem.constraints:
+        if np.all(constraint.lb == constraint.ub):
+            for x in history["x"]:
+                np.testing.assert_allclose(row_values(constraint, x), constraint.lb, atol=1e-9)
+
+
+@given(problem=STRICTLY_CONVEX, seed=SEEDS)
+def test_reordering_and_rescaling_rows_does_not_move_the_answer(problem, seed):
+    random = np.random.default_rng(seed)
+    order = random.permutation(len(problem.constraints))
+    rows = [rescaled(problem.constraints[i], 10 ** random.uniform(-6, 6), 1.0) for i in order]
+    res = solve(**problem.arguments() | {"constraints": rows})
+    assert res.success, res.message
+    np.testing.assert_allclose(res.x, problem.solution, atol=1e-4)
+
+
+@given(problem=STRICTLY_CONVEX, f=st.sampled_from([1e-8, 1.0, 1e8]), seed=SEEDS)
+def test_units_do_not_matter(problem, f, seed):
+    random = np.random.default_rng(seed)
+    unit = 10 ** random.uniform(-3, 3, len(problem.x0))
+    res = solve(
+        lambda y: f * problem.fun(y / unit),
+        problem.x0 * unit,
+        jac=lambda y: f * problem.jac(y / unit) / unit,
+        bounds=Bounds(problem.bounds.lb * unit, problem.bounds.ub * unit),
+        constraints=[rescaled(c, 10 ** random.uniform(-6, 6), unit) for c in problem.constraints],
+    )
+    assert res.success, res.message
+    np.testing.assert_allclose(res.x / unit, problem.solution, atol=1e-3)
+
+
+@given(problem=planted_problems())
+def test_the_planted_point_is_a_kkt_point(problem):
+    assert_kkt(problem.solution, problem.jac, bounds=problem.bounds, constraints=problem.constraints, tol=1e-9)
+
+
+def test_assert_kkt_names_what_fails():
+    with pytest.raises(AssertionError, match="feasibility"):
+        assert_kkt([0.5], lambda x: 2 * x, bounds=[(1, 2)])
+    with pytest.raises(AssertionError, match="stationarity"):
+        assert_kkt([0.5], lambda x: 2 * x)
+
+
+def test_an_unknown_kind_is_refused():
+    with pytest.raises(ValueError, match="`kinds`"):
+        planted_problems(["milp"])
