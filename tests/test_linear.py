@@ -1,0 +1,98 @@
+"""Every storage of the KKT matrix gives NumPy's solution."""
+
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from fdipa_scipy._engine.box import Box
+from fdipa_scipy._engine.differences.colouring import colour_columns
+from fdipa_scipy._engine.linear.assembly import Assembly, Placement, coordinates
+from fdipa_scipy._engine.linear.ldl import SuperLu
+from fdipa_scipy._engine.linear.system import KKTSystem, LowRank
+
+
+@pytest.fixture(params=["dense", "mixed", "qdldl", "superlu"])
+def store(request, monkeypatch):
+    """How to store B and how to store the Jacobian."""
+    if request.param == "qdldl":
+        pytest.importorskip("qdldl")
+    if request.param == "superlu":
+        monkeypatch.setitem(sys.modules, "qdldl", None)
+    b = np.asarray if request.param in ("dense", "mixed") else sparse.csr_matrix
+    return b, np.asarray if request.param == "dense" else sparse.csr_matrix
+
+
+def blocks(n, inequalities, equalities=2):
+    random = np.random.default_rng(n)
+    box = Box(np.r_[np.zeros(n // 2), np.full(n - n // 2, -np.inf)], np.r_[1, np.full(n - 1, np.inf)], np.ones(n))
+    rows = random.standard_normal((inequalities + equalities, n))
+    jacobian = np.vstack([np.eye(n)[box.index] * box.sign[:, None], rows])
+    softness = np.r_[10 ** random.uniform(-1, 6, box.count + inequalities), np.zeros(equalities)]
+    softness[[1, box.count]] = 1e-9
+    root = random.standard_normal((n, n))
+    return box, root @ root.T + np.eye(n), jacobian, softness, random.standard_normal(n + len(softness))
+
+
+def reference(b, jacobian, softness, rhs):
+    return np.linalg.solve(np.block([[b, jacobian.T], [jacobian, -np.diag(softness)]]), rhs)
+
+
+@pytest.mark.parametrize(("n", "inequalities"), [(6, 3), (40, 30), (6, 300)])
+def test_solve_and_solve_again_with_another_softness(store, n, inequalities):
+    box, b, jacobian, softness, rhs = blocks(n, inequalities)
+    system, stored = KKTSystem(box), (store[0](b), store[1](jacobian))
+    for factor in (1.0, 7.0):
+        assert system.factor(*stored, factor * softness, np.ones(n))
+        assert_allclose(system.solve(rhs), reference(b, jacobian, factor * softness, rhs), rtol=1e-5, atol=1e-6)
+
+
+def test_a_low_rank_update(store):
+    box, _, jacobian, softness, rhs = blocks(30, 20)
+    vectors, middle = np.random.default_rng(0).standard_normal((2, 30)), np.diag([-1.0, 500])
+    system = KKTSystem(box)
+    assert system.factor(LowRank(np.full(30, 2.0), vectors, middle), store[1](jacobian), softness, np.ones(30))
+    b = 2 * np.eye(30) - vectors.T @ np.linalg.solve(middle, vectors)
+    assert_allclose(system.solve(rhs), reference(b, jacobian, softness, rhs), rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("n", [8, 40])
+def test_an_indefinite_matrix_is_shifted_until_it_is_convex_on_the_equalities(store, n):
+    box, b, jacobian, softness, rhs = blocks(n, 3)
+    system, b = KKTSystem(box), b - 5 * n * np.eye(n)
+    assert system.factor(store[0](b), store[1](jacobian), softness, np.ones(n), convex=False)
+    shifted = b + system.last_shift * np.eye(n)
+    matrix = np.block([[shifted, jacobian.T], [jacobian, -np.diag(softness)]])
+    assert system.last_shift > 0
+    assert np.count_nonzero(np.linalg.eigvalsh(matrix) > 0) == n
+    assert_allclose(system.solve(rhs), reference(shifted, jacobian, softness, rhs), rtol=1e-5, atol=1e-6)
+
+
+def test_a_dense_row_does_not_fill_superlus_factor():
+    n = 3000
+    chain = sparse.diags([-1.0, 4.0, -1.0], [-1, 0, 1], shape=(n, n))
+    matrix = sparse.bmat([[-np.eye(1), np.ones((1, n))], [np.ones((n, 1)), chain]], "csr")
+    factors = SuperLu(matrix, *coordinates(matrix))
+    assert factors.factor(matrix.data)
+    assert factors.lu.L.nnz < 5 * n
+    assert_allclose(matrix @ factors.solve(np.ones(n + 1)), 1)
+
+
+def test_the_assembled_pattern_grows_but_never_shrinks():
+    assembly = Assembly((2, 2), lambda part, row, column: Placement(np.arange(len(row)), row, column, np.ones(len(row))))
+    patterns = []
+    for values in ([[1, 0], [0, 2]], [[0, 3], [0, 4]], [[5, 0], [0, 0]]):
+        found = assembly([sparse.csc_matrix(values), sparse.identity(2, format="csr")])
+        assert_allclose(found.toarray(), np.eye(2) + values)
+        patterns.append(assembly.template)
+    assert patterns[0] is not patterns[1]
+    assert patterns[1] is patterns[2]
+
+
+def test_columns_of_one_colour_share_no_row():
+    pattern = sparse.csc_matrix(np.random.default_rng(0).random((60, 80)) < 0.05)
+    colours = colour_columns(pattern)
+    assert colours.max() < 20
+    assert (pattern @ np.eye(colours.max() + 1)[colours]).max() == 1

@@ -1,0 +1,159 @@
+"""Large problems: sparse storage, limited memory, many rows and parallel differences."""
+
+import sys
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen
+from scipy.sparse.linalg import aslinearoperator
+from support import INF, Recorded, assert_solves, distance_to, gradient_to, ineq, solve
+
+
+def chain(n, second=None):
+    """min |x - 2|^2 with x_i^2 + x_(i+1)^2 <= 2 and a budget, from outside. The answer is 0.9."""
+
+    def jac(x):
+        return sparse.diags([2 * x[:-1], 2 * x[1:]], [0, 1], shape=(n - 1, n))
+
+    def hess(x, v):
+        return sparse.diags(2 * (np.r_[v, 0] + np.r_[0, v]))
+
+    rows = NonlinearConstraint(lambda x: x[:-1] ** 2 + x[1:] ** 2, -INF, 2, jac, *([hess] if second else []))
+    return {
+        "fun": lambda x: (x - 2) @ (x - 2),
+        "jac": lambda x: 2 * (x - 2),
+        "x0": 2 + np.cos(np.arange(n)),
+        "bounds": Bounds(0, 5),
+        "constraints": [rows, LinearConstraint(np.ones((1, n)), 0.9 * n, 0.9 * n)],
+        **(second or {}),
+    }
+
+
+def twice_identity(x):
+    return 2 * sparse.identity(len(x))
+
+
+SECOND = {
+    "none": None,
+    "sparse": {"hess": twice_identity},
+    "operator": {"hess": lambda x: aslinearoperator(twice_identity(x))},
+    "hessp": {"hessp": lambda x, p: 2 * p},
+}
+
+
+@pytest.mark.parametrize("backend", ["qdldl", "superlu"])
+@pytest.mark.parametrize("second", SECOND)
+def test_nothing_n_by_n_is_dense(backend, second, monkeypatch):
+    if backend == "superlu":
+        monkeypatch.setitem(sys.modules, "qdldl", None)
+    else:
+        pytest.importorskip("qdldl")
+    n = 4000
+    tracemalloc.start()
+    try:
+        res = solve(**chain(n, SECOND[second]))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert_solves(res, np.full(n, 0.9))
+    assert peak < 8 * n * n / 4
+
+
+def test_sparse_and_dense_agree_with_a_fixed_variable():
+    n = 300
+    arguments = chain(n, SECOND["sparse"]) | {"bounds": [(0.5, 0.5)] + [(0, 5)] * (n - 1)}
+    as_sparse = solve(**arguments)
+    rows = arguments["constraints"][0]
+    sparse_jac, rows.jac = rows.jac, lambda x: sparse_jac(x).toarray()
+    as_dense = solve(**arguments)
+    assert_solves(as_sparse, np.r_[0.5, np.full(n - 1, (0.9 * n - 0.5) / (n - 1))])
+    assert_allclose(np.concatenate(as_sparse.v), np.concatenate(as_dense.v), atol=1e-5)
+
+
+@pytest.mark.parametrize("scheme", ["2-point", "3-point", "cs"])
+def test_sparse_differences_need_a_few_calls(scheme):
+    n = 1500
+    arguments = chain(n) | {"constraints": []}
+    pattern = sparse.diags([1.0, 1.0], [0, 1], shape=(n - 1, n))
+    rows = NonlinearConstraint(lambda x: x[:-1] ** 2 + x[1:] ** 2, -INF, 2, scheme, finite_diff_jac_sparsity=pattern)
+    res = solve(**arguments | {"constraints": rows})
+    assert_solves(res, np.ones(n), 1e-3)
+    assert res.constr_nfev[0] < 10 * res.constr_njev[0]
+
+
+def test_a_differenced_gradient_on_the_sparse_path():
+    n = 300
+    arguments = chain(n)
+    fun = Recorded(arguments["fun"])
+    res = solve(**arguments | {"fun": fun, "jac": None, "constraints": arguments["constraints"][0]})
+    assert_solves(res, np.ones(n), 1e-3)
+    squares = np.array(fun.points) ** 2
+    assert (squares[:, :-1] + squares[:, 1:] < 2).all()
+
+
+def test_many_rows_take_few_iterations():
+    angles = np.linspace(0, 2 * np.pi, 20000, endpoint=False)
+    polygon = LinearConstraint(np.column_stack((np.cos(angles), np.sin(angles))), -INF, 1)
+    res = solve(lambda x: x[1], [0.8, 0.5], jac=lambda x: [0, 1], constraints=polygon)
+    assert_solves(res, [0, -1], 1e-3)
+    assert res.nit < 50
+
+
+def test_lbfgs_on_a_small_problem():
+    res = solve(distance_to(2, 1), [0, 0], jac=gradient_to(2, 1), constraints=ineq(lambda x: 2 - x.sum()), options={"hessian": "lbfgs"})
+    assert_solves(res, [1.5, 0.5])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"options": {"hessian": "bfgs"}}, {"constraints": NonlinearConstraint(np.square, -INF, 4)}],
+)
+def test_too_large_to_be_dense_is_refused_with_advice(change):
+    with pytest.raises(ValueError, match=r"the limit is .* scipy\.sparse"):
+        solve(**{"fun": np.sum, "jac": np.ones_like, "x0": np.ones(50_000)} | change)
+
+
+def failing(x):
+    if x[1] != 0.5:
+        raise ZeroDivisionError("in a worker")
+    return rosen(x)
+
+
+class TestWorkers:
+    @pytest.fixture(scope="class", params=["count", "process pool", "dask"])
+    def workers(self, request):
+        if request.param == "count":
+            yield 2
+        elif request.param == "process pool":
+            with ProcessPoolExecutor(2) as pool:
+                yield pool.map
+        else:
+            distributed = pytest.importorskip("distributed")
+            cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1")
+            with cluster, distributed.Client(cluster) as client:
+                yield client.map
+
+    def test_the_same_bits_as_in_series(self, workers):
+        arguments = {"fun": rosen, "x0": [0.5, 0.2, 0.3], "constraints": ineq(lambda x: 1 - x @ x)}
+        series, parallel = solve(**arguments), solve(**arguments, options={"workers": workers})
+        assert parallel.success
+        assert_array_equal(parallel.x, series.x)
+        assert parallel.nfev == series.nfev
+
+    def test_a_workers_exception_reaches_the_caller(self, workers):
+        with pytest.raises(ZeroDivisionError, match="in a worker"):
+            solve(failing, [0.5, 0.5], options={"workers": workers})
+
+    def test_a_gradients_points_go_out_in_one_batch(self):
+        batches = []
+
+        def recording_map(function, points):
+            batches.append(len(points))
+            return map(function, points)
+
+        solve(rosen, np.zeros(5), options={"workers": recording_map, "maxiter": 2})
+        assert batches == [5, 5, 5]
