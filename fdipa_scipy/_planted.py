@@ -85,7 +85,9 @@ class _Smooth:
         if not (self.ripple or self.quadratic.any()):
             offset = self.slope @ self.centre
             return LinearConstraint(self.slope[None], lower + offset, upper + offset)
-        return NonlinearConstraint(self.value, lower, upper, self.gradient, lambda x, v: v[0] * self.hessian(x))
+        return NonlinearConstraint(
+            self.value, lower, upper, self.gradient, lambda x, v: v[0] * self.hessian(x)
+        )
 
 
 def plant(
@@ -105,7 +107,9 @@ def plant(
     def smooth(slope: Array, convexity: float, ripple: float) -> _Smooth:
         root = random.standard_normal((n, n)) / np.sqrt(n)
         quadratic = convexity * (root @ root.T + 0.5 * np.eye(n))
-        return _Smooth(solution, slope, quadratic, random.standard_normal(n), ripple * (kind == "nonconvex"))
+        return _Smooth(
+            solution, slope, quadratic, random.standard_normal(n), ripple * (kind == "nonconvex")
+        )
 
     def tangent() -> Array:
         vector = random.standard_normal(n)
@@ -128,7 +132,9 @@ def plant(
     for role in row_roles:
         if role != "duplicate" or row is None:
             row = smooth(tangent() - random.uniform(0.5, 1.5) * inward, 0.3 * (kind == "qcqp"), 0.3)
-        constraints.append(row.constraint(-np.inf, random.uniform(0.2, 2) if role == "inactive" else 0.0))
+        constraints.append(
+            row.constraint(-np.inf, random.uniform(0.2, 2) if role == "inactive" else 0.0)
+        )
         gradient -= multiplier(role) * row.slope
     for _ in range(min(equalities, n - 1)):
         row = smooth(tangent(), 0.0, 0.1)
@@ -140,4 +146,13 @@ def plant(
     bounds = Bounds(solution - reach[0], solution + reach[1])
     if distance == 1:
         x0 = np.clip(x0, bounds.lb, bounds.ub)
-    return PlantedProblem(kind, x0, solution, objective.value, objective.gradient, objective.hessian, bounds, constraints)
+    return PlantedProblem(
+        kind,
+        x0,
+        solution,
+        objective.value,
+        objective.gradient,
+        objective.hessian,
+        bounds,
+        constraints,
+    )

@@ -91,7 +91,10 @@ def path(
     if iterates.shape[1] != 2:
         raise ValueError(f"`path` draws two variables, but `res` has {iterates.shape[1]}.")
     lower, upper = read_bounds(bounds, 2)
-    objective, blocks = read_objective(fun, args, None, None, None), read_constraints(constraints, 2, [])
+    objective, blocks = (
+        read_objective(fun, args, None, None, None),
+        read_constraints(constraints, 2, []),
+    )
     with np.errstate(all="ignore"):
         problem = Problem(objective, blocks, lower, upper, iterates[-1], Settings())
     if problem.n != 2:

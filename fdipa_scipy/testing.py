@@ -87,7 +87,9 @@ def assert_kkt(
         Naming each residual that is too large.
     """
     x = np.array(x["x"] if isinstance(x, dict) else x, dtype=float, ndmin=1)
-    gradient = jac(x.copy(), *(args if isinstance(args, tuple) else (args,))) if callable(jac) else jac
+    gradient = (
+        jac(x.copy(), *(args if isinstance(args, tuple) else (args,))) if callable(jac) else jac
+    )
     residuals = kkt_residuals(x, gradient, bounds=bounds, constraints=constraints, v=v)
     scaled = tol * max(1.0, float(np.max(np.abs(gradient))))
     limits = {"stationarity": scaled, "feasibility": tol, "complementarity": scaled, "sign": scaled}

@@ -66,7 +66,9 @@ def kkt_error(res, jac, bounds, constraints):
     """The largest KKT residual, from `res.x` and `res.v` alone."""
     x = res.x
     force, error = jac(x), 0.0
-    for c, v in zip([*constraints, LinearConstraint(np.eye(len(x)), bounds.lb, bounds.ub)], res.v, strict=True):
+    for c, v in zip(
+        [*constraints, LinearConstraint(np.eye(len(x)), bounds.lb, bounds.ub)], res.v, strict=True
+    ):
         values = row_values(c, x)
         force = force + row_gradients(c, x).T @ v
         distance = np.where(v > 0, c.ub - values, np.where(v < 0, values - c.lb, 0.0))
@@ -101,7 +103,9 @@ def hs71(derivatives=1):
         "bounds": [(1, 5)] * 4,
         "constraints": [
             NonlinearConstraint(np.prod, 25, INF, **given(others, product_hessian)),
-            NonlinearConstraint(lambda x: x @ x, 40, 40, **given(lambda x: 2 * x, lambda x, v: 2 * v[0] * np.eye(4))),
+            NonlinearConstraint(
+                lambda x: x @ x, 40, 40, **given(lambda x: 2 * x, lambda x, v: 2 * v[0] * np.eye(4))
+            ),
         ],
         **given(jac, hess),
     }

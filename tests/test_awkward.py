@@ -19,28 +19,41 @@ class TestDifferencesStayInside:
     @SCHEMES
     def test_at_a_bound(self, scheme):
         fun = Recorded(lambda x: (1 - x[0]) ** 2.5 - x[0] + (x[1] - 0.3) ** 2)
-        assert_solves(solve(fun, [0.5, 0.8], bounds=[(0, 1)], options={"finite_diff": scheme}), [1, 0.3])
+        assert_solves(
+            solve(fun, [0.5, 0.8], bounds=[(0, 1)], options={"finite_diff": scheme}), [1, 0.3]
+        )
         assert 0 < np.real(fun.points).min() <= np.real(fun.points).max() < 1
 
     @SCHEMES
     @pytest.mark.parametrize("edge", [(0.8, 0.6), (0.0, 1.0)])
     def test_at_a_curved_edge(self, scheme, edge):
         fun = Recorded(lambda x: np.sum((x - 2 * np.array(edge)) ** 2))
-        res = solve(fun, [0.1, -0.2], constraints=ineq(lambda x: 1 - x @ x), options={"finite_diff": scheme})
+        res = solve(
+            fun, [0.1, -0.2], constraints=ineq(lambda x: 1 - x @ x), options={"finite_diff": scheme}
+        )
         assert_solves(res, edge)
         assert all(x.real @ x.real < 1 for x in fun.points)
 
     @pytest.mark.parametrize("scheme", ["2-point", "3-point"])
     def test_in_a_wedge_where_every_axis_leaves(self, scheme):
         rows, fun = np.array([[-2, 3], [3, -2]]), Recorded(distance_to(0, 0))
-        res = solve(fun, [3, 3.5], constraints=LinearConstraint(rows, 1, INF), options={"finite_diff": scheme})
+        res = solve(
+            fun,
+            [3, 3.5],
+            constraints=LinearConstraint(rows, 1, INF),
+            options={"finite_diff": scheme},
+        )
         assert_solves(res, [1, 1], 1e-8)
         assert_allclose(res.jac, [2, 2], atol=1e-5)
         assert (np.array(fun.points) @ rows.T > 1).all()
 
     def test_constraints_are_called_only_within_the_bounds(self):
         row = ineq(lambda x: math.sqrt(x[0]) + math.sqrt(x[1]) - 3)
-        assert_solves(solve(lambda x: x[0] + 2 * x[1], [-1, 0.5], bounds=[(0, None)], constraints=row), [4, 1], 1e-4)
+        assert_solves(
+            solve(lambda x: x[0] + 2 * x[1], [-1, 0.5], bounds=[(0, None)], constraints=row),
+            [4, 1],
+            1e-4,
+        )
 
 
 class TestSets:
@@ -55,11 +68,21 @@ class TestSets:
         assert abs(np.array(fun.points) @ [1, 2] - 2).max() < 1e-7
 
     def test_a_circle_as_two_inequalities(self):
-        pair = [ineq(lambda x: x @ x - 1, jac=lambda x: 2 * x), ineq(lambda x: 1 - x @ x, jac=lambda x: -2 * x)]
-        assert_solves(solve(distance_to(3, 4), [1, -1], jac=gradient_to(3, 4), constraints=pair), [0.6, 0.8])
+        pair = [
+            ineq(lambda x: x @ x - 1, jac=lambda x: 2 * x),
+            ineq(lambda x: 1 - x @ x, jac=lambda x: -2 * x),
+        ]
+        assert_solves(
+            solve(distance_to(3, 4), [1, -1], jac=gradient_to(3, 4), constraints=pair), [0.6, 0.8]
+        )
 
     def test_a_single_point_relaxes_the_row_and_not_the_bounds(self):
-        res = solve(distance_to(4, 6), [2, 3], bounds=[(1, None), (2, None)], constraints=ineq(lambda x: 3 - x.sum()))
+        res = solve(
+            distance_to(4, 6),
+            [2, 3],
+            bounds=[(1, None), (2, None)],
+            constraints=ineq(lambda x: 3 - x.sum()),
+        )
         assert_solves(res, [1, 2], 1e-7)
         assert res.relaxed
         assert (res.x > [1, 2]).all()
@@ -68,7 +91,9 @@ class TestSets:
     @pytest.mark.parametrize("width", [1e-3, 1e-6, 1e-9])
     @pytest.mark.parametrize("jac", [None, gradient_to(3, 2)])
     def test_a_sliver_is_not_relaxed(self, width, jac):
-        res = solve(distance_to(3, 2), [-7, 1], jac=jac, constraints=LinearConstraint([1, 2], 2 - width, 2))
+        res = solve(
+            distance_to(3, 2), [-7, 1], jac=jac, constraints=LinearConstraint([1, 2], 2 - width, 2)
+        )
         assert_solves(res, [2, 0], 1e-4)
         assert not res.relaxed
 
@@ -79,7 +104,10 @@ class TestSets:
 
     def test_every_constraint_twice(self):
         once = [eq(lambda x: x.sum() - 3), ineq(lambda x: 1 - x[0] ** 2), ineq(lambda x: x[2])]
-        assert_solves(solve(distance_to(4, 3, -1), [0.5] * 3, bounds=[(0, None)], constraints=once * 2), [1, 2, 0])
+        assert_solves(
+            solve(distance_to(4, 3, -1), [0.5] * 3, bounds=[(0, None)], constraints=once * 2),
+            [1, 2, 0],
+        )
 
     @pytest.mark.parametrize("linear", [False, True])
     def test_more_equalities_than_variables(self, linear):
@@ -94,12 +122,20 @@ class TestSets:
 
     def test_a_start_at_a_vertex_of_the_simplex(self):
         counts = np.array([120.0, 0, 50, 30])
-        res = solve(lambda p: -xlogy(counts, p).sum(), [0, 1, 0, 0], bounds=[(0, 1)], constraints=LinearConstraint(np.ones(4), 1, 1), options={"history": True})
+        res = solve(
+            lambda p: -xlogy(counts, p).sum(),
+            [0, 1, 0, 0],
+            bounds=[(0, 1)],
+            constraints=LinearConstraint(np.ones(4), 1, 1),
+            options={"history": True},
+        )
         assert_solves(res, counts / 200)
         assert_allclose(res.history["x"].sum(axis=1), 1, atol=1e-12, rtol=0)
 
     def test_a_constant_objective_finds_a_feasible_point(self):
-        res = solve(lambda x: 7.0, [3, 3], constraints=[eq(lambda x: x @ x - 1), ineq(lambda x: -x[0])])
+        res = solve(
+            lambda x: 7.0, [3, 3], constraints=[eq(lambda x: x @ x - 1), ineq(lambda x: -x[0])]
+        )
         assert res.success
         assert res.x[0] < 0
         assert_allclose(res.x @ res.x, 1)
@@ -109,18 +145,29 @@ class TestScales:
     @pytest.mark.parametrize("factor", [1e-12, 1e-8, 1e9])
     @pytest.mark.parametrize("limit", [2, 9])
     def test_the_objective_of_any_size(self, factor, limit):
-        res = solve(lambda x: factor * distance_to(2, 1)(x), [0, 0], constraints=ineq(lambda x: limit - x.sum()))
+        res = solve(
+            lambda x: factor * distance_to(2, 1)(x),
+            [0, 0],
+            constraints=ineq(lambda x: limit - x.sum()),
+        )
         assert_solves(res, [1.5, 0.5] if limit == 2 else [2, 1])
 
     def test_variables_of_very_different_size(self):
         unit = np.array([1e-6, 1e5])
-        res = solve(lambda x: distance_to(3, 2)(x / unit), 0.5 * unit, bounds=[(0, 1e-5), (0, 1e6)], constraints=ineq(lambda x: 3 - np.sum(x / unit)))
+        res = solve(
+            lambda x: distance_to(3, 2)(x / unit),
+            0.5 * unit,
+            bounds=[(0, 1e-5), (0, 1e6)],
+            constraints=ineq(lambda x: 3 - np.sum(x / unit)),
+        )
         assert res.success
         assert_allclose(res.x / unit, [2, 1], atol=1e-4)
 
     @pytest.mark.parametrize("factor", [1.0, 1e-8])
     def test_a_steep_start_does_not_loosen_the_test(self, factor):
-        res = solve(lambda x: factor * np.cosh(x).sum(), [40.0, -3], jac=lambda x: factor * np.sinh(x))
+        res = solve(
+            lambda x: factor * np.cosh(x).sum(), [40.0, -3], jac=lambda x: factor * np.sinh(x)
+        )
         assert_solves(res, [0, 0])
 
     def test_a_large_offset_in_f_does_not_hide_the_gradient(self):
@@ -136,26 +183,40 @@ class TestFunctions:
         assert_solves(solve(fun, [3, 0], constraints=ineq(lambda x: 1 - x[1])), [0.1, 1])
 
     def test_a_nan_gradient_shortens_the_step(self):
-        jac = Recorded(lambda x: 2 * (x - 1) if x[0] > 0.9 else [np.nan])
+        jac = Recorded(lambda x: [np.nan] if len(jac.points) == 2 else 2 * (x - 1))
         assert_solves(solve(distance_to(1), [1.45], jac=jac), [1])
-        assert min(jac.points) < 0.9
+        start, failed, shorter = jac.points[:3]
+        assert abs(shorter - start) < abs(failed - start)
 
     def test_a_nan_constraint_shortens_the_step(self):
         row = ineq(lambda x: math.log(x[0]) + 1 if x[0] > 0 else np.nan)
         assert_solves(solve(distance_to(-1), [3], constraints=row), [1 / math.e])
 
     def test_phase_one_moves_on_from_a_point_where_f_is_nan(self):
-        res = solve(lambda x: distance_to(3, 0)(x) if x[0] > 0 else np.nan, [-0.01, 0], constraints=ineq(lambda x: x @ x - 1))
+        res = solve(
+            lambda x: distance_to(3, 0)(x) if x[0] > 0 else np.nan,
+            [-0.01, 0],
+            constraints=ineq(lambda x: x @ x - 1),
+        )
         assert_solves(res, [3, 0])
 
-    @pytest.mark.parametrize("rounded", [np.float32, lambda f: float(np.float32(f)), lambda f: round(f, 6)])
+    @pytest.mark.parametrize(
+        "rounded", [np.float32, lambda f: float(np.float32(f)), lambda f: round(f, 6)]
+    )
     @pytest.mark.parametrize("jac", [None, gradient_to(2, 1)])
     def test_rounded_values(self, rounded, jac):
-        res = solve(lambda x: rounded(distance_to(2, 1)(x)), [0.2, 0.3], jac=jac, constraints=ineq(lambda x: 2 - x.sum()))
+        res = solve(
+            lambda x: rounded(distance_to(2, 1)(x)),
+            [0.2, 0.3],
+            jac=jac,
+            constraints=ineq(lambda x: 2 - x.sum()),
+        )
         assert_solves(res, [1.5, 0.5], 2e-3)
 
     def test_float32_constraints(self):
-        res = solve(distance_to(3, 4), [0.1, 0.2], constraints=ineq(lambda x: np.float32(1 - x @ x)))
+        res = solve(
+            distance_to(3, 4), [0.1, 0.2], constraints=ineq(lambda x: np.float32(1 - x @ x))
+        )
         assert_solves(res, [0.6, 0.8], 1e-3)
 
     @pytest.mark.parametrize("jac", [None, gradient_to(2, 1)])
@@ -180,10 +241,17 @@ class TestFunctions:
             values[0] = 1 - x.sum()
             return values
 
-        res = solve(fun, [0.2, 0.1], jac=lambda x: np.multiply(2, x - [3, 4], out=out), constraints=ineq(disc))
+        res = solve(
+            fun,
+            [0.2, 0.1],
+            jac=lambda x: np.multiply(2, x - [3, 4], out=out),
+            constraints=ineq(disc),
+        )
         assert_solves(res, [0.6, 0.8])
 
-    @pytest.mark.parametrize("error", [ZeroDivisionError("mine"), StopIteration(), np.linalg.LinAlgError()])
+    @pytest.mark.parametrize(
+        "error", [ZeroDivisionError("mine"), StopIteration(), np.linalg.LinAlgError()]
+    )
     @pytest.mark.parametrize("call", [1, 3, 12])
     def test_the_users_exceptions_pass_through(self, error, call):
         def fun(x):

@@ -21,7 +21,18 @@ from scipy.optimize import (
     rosen_hess_prod,
 )
 from scipy.sparse.linalg import aslinearoperator
-from support import HS71_SOLUTION, INF, Recorded, assert_solves, distance_to, eq, gradient_to, hs71, ineq, solve
+from support import (
+    HS71_SOLUTION,
+    INF,
+    Recorded,
+    assert_solves,
+    distance_to,
+    eq,
+    gradient_to,
+    hs71,
+    ineq,
+    solve,
+)
 
 BOUNDS = {
     "list": lambda: [(0, 1), (0, 1)],
@@ -105,12 +116,20 @@ def test_hs71(derivatives):
 
 
 def test_one_variable_with_size_one_values():
-    res = solve(lambda x: np.array([(x - 3) ** 2]), 0.5, jac=lambda x: [2 * (x[0] - 3)], hess=lambda x: 2.0, bounds=[(0, 2)])
+    res = solve(
+        lambda x: np.array([(x - 3) ** 2]),
+        0.5,
+        jac=lambda x: [2 * (x[0] - 3)],
+        hess=lambda x: 2.0,
+        bounds=[(0, 2)],
+    )
     assert_solves(res, [2])
     assert type(res.fun) is float
 
 
-@pytest.mark.parametrize("x0", [[1, 0], np.array([1, 0]), np.array([1, 0], np.float32), np.array([1.0, 0])])
+@pytest.mark.parametrize(
+    "x0", [[1, 0], np.array([1, 0]), np.array([1, 0], np.float32), np.array([1.0, 0])]
+)
 def test_x0_is_converted_and_left_alone(x0):
     res = solve(distance_to(2.2, 1.6), x0)
     assert_solves(res, [2.2, 1.6])
@@ -122,12 +141,23 @@ def test_args_go_to_the_objective_only():
     def fun(x, goal):
         return np.sum((x - goal) ** 2), 2 * (x - goal)
 
-    res = solve(fun, [0, 0], args=([2, 1],), jac=True, hess=lambda x, goal: 2 * np.eye(2), constraints=ineq(slack))
+    res = solve(
+        fun,
+        [0, 0],
+        args=([2, 1],),
+        jac=True,
+        hess=lambda x, goal: 2 * np.eye(2),
+        constraints=ineq(slack),
+    )
     assert_solves(res, [1.5, 0.5])
 
 
 def test_the_users_objects_are_not_modified():
-    linear, bounds, row = LinearConstraint([[1.0, 1]], -INF, 2), Bounds([0.0, -INF], [5.0, 5]), ineq(slack)
+    linear, bounds, row = (
+        LinearConstraint([[1.0, 1]], -INF, 2),
+        Bounds([0.0, -INF], [5.0, 5]),
+        ineq(slack),
+    )
     before = copy.deepcopy((vars(linear), vars(bounds), row))
     solve(distance_to(2, 1), [3, 3], bounds=bounds, constraints=[linear, row])
     np.testing.assert_equal((vars(linear), vars(bounds), row), before)
@@ -146,7 +176,11 @@ def test_multipliers_have_scipys_order_and_signs():
         np.zeros(5),
         jac=gradient_to(2, -2, 3, -1, 5),
         bounds=[(None, None)] * 4 + [(None, 2)],
-        constraints=[LinearConstraint(np.eye(2, 5), [-1, -0.5], 1), eq(lambda x: x[2] - 1), ineq(lambda x: x[3] - 1.5)],
+        constraints=[
+            LinearConstraint(np.eye(2, 5), [-1, -0.5], 1),
+            eq(lambda x: x[2] - 1),
+            ineq(lambda x: x[3] - 1.5),
+        ],
     )
     x = [1, -0.5, 1, 1.5, 2]
     assert_solves(res, x)
@@ -171,7 +205,13 @@ def test_inequalities_of_a_mixed_constraint_come_last():
 def test_fixed_variables(differenced):
     fun = Recorded(distance_to(3, 0, 2))
     row = ineq(lambda x: 4 - x.sum(), jac=None if differenced else lambda x: -np.ones(3))
-    res = solve(fun, [0, 0, 0], jac=gradient_to(3, 0, 2), bounds=[(None, None), (1, 1), (0, None)], constraints=row)
+    res = solve(
+        fun,
+        [0, 0, 0],
+        jac=gradient_to(3, 0, 2),
+        bounds=[(None, None), (1, 1), (0, None)],
+        constraints=row,
+    )
     assert_solves(res, [2, 1, 1])
     assert {x[1] for x in fun.points} == {1}
     assert_allclose(res.jac, [-2, np.nan if differenced else 2, -2], atol=1e-5)
@@ -253,7 +293,13 @@ class TestOptions:
         assert_allclose(fun.points[1] - fun.points[0], step)
 
     def test_trust_constr_options_and_none_are_silent(self):
-        options = {"initial_tr_radius": 2, "sparse_jacobian": True, "later": None, "xtol": 1e-12, "barrier_tol": 1e-9}
+        options = {
+            "initial_tr_radius": 2,
+            "sparse_jacobian": True,
+            "later": None,
+            "xtol": 1e-12,
+            "barrier_tol": 1e-9,
+        }
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             assert_solves(solve(**hs71(), options=options), HS71_SOLUTION)

@@ -4,7 +4,18 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
-from support import HS71_SOLUTION, INF, Recorded, assert_solves, distance_to, eq, gradient_to, hs71, ineq, solve
+from support import (
+    HS71_SOLUTION,
+    INF,
+    Recorded,
+    assert_solves,
+    distance_to,
+    eq,
+    gradient_to,
+    hs71,
+    ineq,
+    solve,
+)
 
 
 @pytest.mark.parametrize(
@@ -12,7 +23,11 @@ from support import HS71_SOLUTION, INF, Recorded, assert_solves, distance_to, eq
     [
         ({"x0": [0, np.nan]}, ValueError, r"x0\[1\] is nan"),
         ({"x0": [1j, 0]}, ValueError, "`x0` must hold real"),
-        ({"bounds": [(0, 1), (2, 1)]}, ValueError, "An upper bound is less than.*`bounds`, entry 1"),
+        (
+            {"bounds": [(0, 1), (2, 1)]},
+            ValueError,
+            "An upper bound is less than.*`bounds`, entry 1",
+        ),
         ({"bounds": [(0, 1)] * 3}, ValueError, "number of bounds is not compatible"),
         ({"bounds": (0, 1)}, ValueError, "`bounds` must be"),
         ({"bounds": Bounds(INF, INF)}, ValueError, "cannot be met"),
@@ -20,15 +35,43 @@ from support import HS71_SOLUTION, INF, Recorded, assert_solves, distance_to, eq
         ({"constraints": {"type": "eq"}}, ValueError, "'fun'"),
         ({"constraints": {"type": "less", "fun": np.sum}}, ValueError, "'less'"),
         ({"constraints": [ineq(np.sum), 3]}, TypeError, r"constraints\[1\]"),
-        ({"constraints": [LinearConstraint([1, 2, 3], 0, 1)]}, ValueError, r"\[0\].A` must have 2 col"),
-        ({"constraints": [LinearConstraint([1, np.nan], 0, 1)]}, ValueError, r"\[0\].A` must be finite"),
-        ({"constraints": LinearConstraint(sparse.csr_matrix([1, INF]), 0)}, ValueError, "must be finite"),
-        ({"constraints": [NonlinearConstraint(np.sum, 2, 1)]}, ValueError, r"constraints\[0\]`, entry 0"),
-        ({"constraints": NonlinearConstraint(np.sum, [0, 0], 1)}, ValueError, "2 limits for 1 values"),
-        ({"constraints": [ineq(np.sum, jac=lambda x: np.ones(3))]}, ValueError, r"\[0\].jac` must return shape"),
+        (
+            {"constraints": [LinearConstraint([1, 2, 3], 0, 1)]},
+            ValueError,
+            r"\[0\].A` must have 2 col",
+        ),
+        (
+            {"constraints": [LinearConstraint([1, np.nan], 0, 1)]},
+            ValueError,
+            r"\[0\].A` must be finite",
+        ),
+        (
+            {"constraints": LinearConstraint(sparse.csr_matrix([1, INF]), 0)},
+            ValueError,
+            "must be finite",
+        ),
+        (
+            {"constraints": [NonlinearConstraint(np.sum, 2, 1)]},
+            ValueError,
+            r"constraints\[0\]`, entry 0",
+        ),
+        (
+            {"constraints": NonlinearConstraint(np.sum, [0, 0], 1)},
+            ValueError,
+            "2 limits for 1 values",
+        ),
+        (
+            {"constraints": [ineq(np.sum, jac=lambda x: np.ones(3))]},
+            ValueError,
+            r"\[0\].jac` must return shape",
+        ),
         ({"constraints": ineq(np.sum, jac="central")}, ValueError, "`constraints.jac` must be"),
         ({"constraints": ineq(lambda x: None)}, ValueError, "must return real numbers"),
-        ({"constraints": ineq(lambda x: np.ones(1 + (x[0] != 1)))}, ValueError, "1 values at first, then 2"),
+        (
+            {"constraints": ineq(lambda x: np.ones(1 + (x[0] != 1)))},
+            ValueError,
+            "1 values at first, then 2",
+        ),
         ({"fun": lambda x: x}, ValueError, "must return a scalar"),
         ({"fun": lambda x: None}, ValueError, "`fun` must return real"),
         ({"jac": lambda x: np.ones(3)}, ValueError, r"`jac` must return shape \(2,\)"),
@@ -72,7 +115,9 @@ def test_bad_option(name, value):
 
 
 def test_a_misspelt_option_gets_one_warning_with_a_suggestion():
-    with pytest.warns(OptimizeWarning, match="options: max_iter, zzz. Did you mean `maxiter`") as caught:
+    with pytest.warns(
+        OptimizeWarning, match="options: max_iter, zzz. Did you mean `maxiter`"
+    ) as caught:
         res = solve(distance_to(0, 0), [1, 1], options={"max_iter": 5, "zzz": 1})
     assert res.success
     assert len(caught) == 1
@@ -105,9 +150,13 @@ def test_an_equality_without_a_root_is_infeasible():
 
 
 @pytest.mark.parametrize("jac", [None, lambda x: [-1, -2]])
-@pytest.mark.parametrize("constraints", [(), LinearConstraint([1, -1], -1, 1), eq(lambda x: x[0] - x[1])])
+@pytest.mark.parametrize(
+    "constraints", [(), LinearConstraint([1, -1], -1, 1), eq(lambda x: x[0] - x[1])]
+)
 def test_an_unbounded_problem_says_so(jac, constraints):
-    res = solve(lambda x: -x[0] - 2 * x[1], [1, 1], jac=jac, bounds=[(0, None)], constraints=constraints)
+    res = solve(
+        lambda x: -x[0] - 2 * x[1], [1, 1], jac=jac, bounds=[(0, None)], constraints=constraints
+    )
     assert (res.success, res.status) == (False, 12)
     assert "unbounded" in res.message
 
@@ -145,7 +194,10 @@ class TestCheckDerivatives:
     def test_a_wrong_gradient_entry(self):
         arguments = hs71()
         with pytest.raises(ValueError, match=r"`jac`: entry \[2\]"):
-            solve(**arguments | {"jac": lambda x: arguments["jac"](x) * [1, 1, 1.01, 1]}, options=dict(self.OPTIONS))
+            solve(
+                **arguments | {"jac": lambda x: arguments["jac"](x) * [1, 1, 1.01, 1]},
+                options=dict(self.OPTIONS),
+            )
 
     def test_a_wrong_jacobian_entry(self):
         arguments = hs71()
@@ -156,7 +208,10 @@ class TestCheckDerivatives:
     def test_a_wrong_hessian_entry(self):
         arguments = hs71(2)
         with pytest.raises(ValueError, match=r"`hess`: entry \[1, 1\]"):
-            solve(**arguments | {"hess": lambda x: arguments["hess"](x) + np.diag([0, 1, 0, 0])}, options=dict(self.OPTIONS))
+            solve(
+                **arguments | {"hess": lambda x: arguments["hess"](x) + np.diag([0, 1, 0, 0])},
+                options=dict(self.OPTIONS),
+            )
 
     def test_a_wrong_constraint_hessian(self):
         arguments = hs71(2)

@@ -15,7 +15,9 @@ def norms(residuals):
 def test_it_finds_the_multipliers_at_another_solvers_answer(derivatives):
     problem = hs71(derivatives)
     x = minimize(**hs71(), method="SLSQP", options={"ftol": 1e-13}).x
-    residuals = kkt_residuals(x, hs71()["jac"], bounds=problem["bounds"], constraints=problem["constraints"])
+    residuals = kkt_residuals(
+        x, hs71()["jac"], bounds=problem["bounds"], constraints=problem["constraints"]
+    )
     assert max(norms(residuals)) < 1e-6
     assert_allclose(np.concatenate(residuals.v), np.concatenate(solve(**problem).v), atol=1e-4)
 
@@ -37,7 +39,9 @@ def test_an_inactive_row_cannot_hide_the_gradient():
 
 def test_differences_respect_the_bounds():
     row = Recorded(lambda x: x[0] ** 2 + x[1])
-    residuals = kkt_residuals([0, 1], [1, 1], bounds=[(0, 1), (None, None)], constraints=ineq(lambda x: row(x) - 1))
+    residuals = kkt_residuals(
+        [0, 1], [1, 1], bounds=[(0, 1), (None, None)], constraints=ineq(lambda x: row(x) - 1)
+    )
     assert max(norms(residuals)) < 1e-9
     assert np.min(row.points, axis=0)[0] >= 0
 

@@ -23,7 +23,9 @@ FRACTIONS = st.floats(0.05, 0.95)
 def at_the_origin(cost, normals, slack, bend, settings):
     """min cost'x + bend |x|^2 / 2 with normals x + bend |x|^2 / 2 <= slack, at x = 0."""
     n = len(cost)
-    objective = Objective(Call(lambda x: cost @ x + bend * x @ x / 2), Call(lambda x: cost + bend * x), None, None)
+    objective = Objective(
+        Call(lambda x: cost @ x + bend * x @ x / 2), Call(lambda x: cost + bend * x), None, None
+    )
     rows = Constraint(
         "rows",
         np.full(len(slack), -np.inf),
@@ -31,7 +33,9 @@ def at_the_origin(cost, normals, slack, bend, settings):
         fun=Call(lambda x: normals @ x + bend * x @ x / 2),
         jac=Call(lambda x: normals + bend * x),
     )
-    problem = Problem(objective, [rows], np.full(n, -np.inf), np.full(n, np.inf), np.zeros(n), settings)
+    problem = Problem(
+        objective, [rows], np.full(n, -np.inf), np.full(n, np.inf), np.zeros(n), settings
+    )
     problem.objective(problem.start)
     problem.differentiate(problem.start)
     return problem, problem.start
@@ -43,9 +47,13 @@ def steps(draw):
     n, m = draw(st.integers(1, 6)), draw(st.integers(1, 8))
     active = draw(st.integers(0, min(n - 1, m)))
     random = np.random.default_rng(draw(st.integers(0, 2**16)))
-    settings = Settings(alpha=draw(FRACTIONS), eta=draw(FRACTIONS), nu=draw(FRACTIONS), phi=draw(st.floats(0.1, 10)))
+    settings = Settings(
+        alpha=draw(FRACTIONS), eta=draw(FRACTIONS), nu=draw(FRACTIONS), phi=draw(st.floats(0.1, 10))
+    )
     slack = np.r_[np.full(active, 1e-13), 10 ** random.uniform(-2, 1, m - active)]
-    problem, point = at_the_origin(random.standard_normal(n), random.standard_normal((m, n)), slack, 1.0, settings)
+    problem, point = at_the_origin(
+        random.standard_normal(n), random.standard_normal((m, n)), slack, 1.0, settings
+    )
     root = random.standard_normal((n, n))
     b, lam = root @ root.T + 0.1 * np.eye(n), 10 ** random.uniform(-1, 1, m)
 
@@ -97,7 +105,10 @@ def test_the_slope_on_active_rows_is_minus_rho_omega(step):
 def test_lemma_4_5_the_search_ends(step):
     search = Line(step.problem, step.settings, step.system, step.problem.differentiate)
     found = search(step.point, step.direction, step.merit, 0.0)
-    assert found.point.f <= step.point.f + found.t * step.settings.eta * step.direction.d @ step.point.grad + 1e-15
+    assert (
+        found.point.f
+        <= step.point.f + found.t * step.settings.eta * step.direction.d @ step.point.grad + 1e-15
+    )
     assert (found.point.g < 0).all()
     assert (found.point.g <= step.point.g)[step.direction.multipliers < 0].all()
 
@@ -105,20 +116,35 @@ def test_lemma_4_5_the_search_ends(step):
 @given(st.integers(1, 5), st.integers(0, 2**16))
 def test_rule_5_2_with_b_zero_gives_dikins_direction(n, seed):
     random = np.random.default_rng(seed)
-    cost, normals, slack = random.standard_normal(n), random.standard_normal((3 * n, n)), random.uniform(0.1, 2, 3 * n)
+    cost, normals, slack = (
+        random.standard_normal(n),
+        random.standard_normal((3 * n, n)),
+        random.uniform(0.1, 2, 3 * n),
+    )
     problem, point = at_the_origin(cost, normals, slack, 0.0, Settings())
-    lam = dikin(Evidence(None, point.g, None, None, 0.0))
+    far_below_the_cap = SimpleNamespace(multipliers=np.full(3 * n, 1e3))
+    lam = dikin(Evidence(None, point.g, far_below_the_cap, None, 0.0))
     system = KKTSystem(problem.box)
     assert system.factor(np.zeros((n, n)), point.jacobian, slack / lam, np.ones(n))
     expected = np.linalg.solve(normals.T @ (normals / slack[:, None] ** 2), -cost)
-    assert_allclose(solve_direction(system, point, lam, point.rows).d, expected, rtol=1e-7, atol=1e-10)
+    assert_allclose(
+        solve_direction(system, point, lam, point.rows).d, expected, rtol=1e-7, atol=1e-10
+    )
 
 
 def test_curvature_weights_follow_the_rows_and_vanish_on_linear_ones():
     objective = Objective(Call(np.sum), Call(np.ones_like), None, None)
     bends = np.array([3.0, 50.0])
-    rows = Constraint("rows", np.full(2, -np.inf), np.full(2, 99.0), fun=Call(lambda x: bends * (x @ x) / 2), jac=Call(lambda x: np.outer(bends, x)))
-    problem = Problem(objective, [rows], np.array([-1, -np.inf]), np.full(2, np.inf), np.zeros(2), Settings())
+    rows = Constraint(
+        "rows",
+        np.full(2, -np.inf),
+        np.full(2, 99.0),
+        fun=Call(lambda x: bends * (x @ x) / 2),
+        jac=Call(lambda x: np.outer(bends, x)),
+    )
+    problem = Problem(
+        objective, [rows], np.array([-1, -np.inf]), np.full(2, np.inf), np.zeros(2), Settings()
+    )
     old, new = problem.start, problem.evaluate(np.array([0.3, 0.4]))
     assert problem.differentiate(old)
     assert problem.differentiate(new)

@@ -27,13 +27,23 @@ def store(request, monkeypatch):
 
 def blocks(n, inequalities, equalities=2):
     random = np.random.default_rng(n)
-    box = Box(np.r_[np.zeros(n // 2), np.full(n - n // 2, -np.inf)], np.r_[1, np.full(n - 1, np.inf)], np.ones(n))
+    box = Box(
+        np.r_[np.zeros(n // 2), np.full(n - n // 2, -np.inf)],
+        np.r_[1, np.full(n - 1, np.inf)],
+        np.ones(n),
+    )
     rows = random.standard_normal((inequalities + equalities, n))
     jacobian = np.vstack([np.eye(n)[box.index] * box.sign[:, None], rows])
     softness = np.r_[10 ** random.uniform(-1, 6, box.count + inequalities), np.zeros(equalities)]
     softness[[1, box.count]] = 1e-9
     root = random.standard_normal((n, n))
-    return box, root @ root.T + np.eye(n), jacobian, softness, random.standard_normal(n + len(softness))
+    return (
+        box,
+        root @ root.T + np.eye(n),
+        jacobian,
+        softness,
+        random.standard_normal(n + len(softness)),
+    )
 
 
 def reference(b, jacobian, softness, rhs):
@@ -46,14 +56,18 @@ def test_solve_and_solve_again_with_another_softness(store, n, inequalities):
     system, stored = KKTSystem(box), (store[0](b), store[1](jacobian))
     for factor in (1.0, 7.0):
         assert system.factor(*stored, factor * softness, np.ones(n))
-        assert_allclose(system.solve(rhs), reference(b, jacobian, factor * softness, rhs), rtol=1e-5, atol=1e-6)
+        assert_allclose(
+            system.solve(rhs), reference(b, jacobian, factor * softness, rhs), rtol=1e-5, atol=1e-6
+        )
 
 
 def test_a_low_rank_update(store):
     box, _, jacobian, softness, rhs = blocks(30, 20)
     vectors, middle = np.random.default_rng(0).standard_normal((2, 30)), np.diag([-1.0, 500])
     system = KKTSystem(box)
-    assert system.factor(LowRank(np.full(30, 2.0), vectors, middle), store[1](jacobian), softness, np.ones(30))
+    assert system.factor(
+        LowRank(np.full(30, 2.0), vectors, middle), store[1](jacobian), softness, np.ones(30)
+    )
     b = 2 * np.eye(30) - vectors.T @ np.linalg.solve(middle, vectors)
     assert_allclose(system.solve(rhs), reference(b, jacobian, softness, rhs), rtol=1e-5, atol=1e-6)
 
@@ -67,7 +81,9 @@ def test_an_indefinite_matrix_is_shifted_until_it_is_convex_on_the_equalities(st
     matrix = np.block([[shifted, jacobian.T], [jacobian, -np.diag(softness)]])
     assert system.last_shift > 0
     assert np.count_nonzero(np.linalg.eigvalsh(matrix) > 0) == n
-    assert_allclose(system.solve(rhs), reference(shifted, jacobian, softness, rhs), rtol=1e-5, atol=1e-6)
+    assert_allclose(
+        system.solve(rhs), reference(shifted, jacobian, softness, rhs), rtol=1e-5, atol=1e-6
+    )
 
 
 def test_a_dense_row_does_not_fill_superlus_factor():
@@ -81,7 +97,10 @@ def test_a_dense_row_does_not_fill_superlus_factor():
 
 
 def test_the_assembled_pattern_grows_but_never_shrinks():
-    assembly = Assembly((2, 2), lambda part, row, column: Placement(np.arange(len(row)), row, column, np.ones(len(row))))
+    assembly = Assembly(
+        (2, 2),
+        lambda part, row, column: Placement(np.arange(len(row)), row, column, np.ones(len(row))),
+    )
     patterns = []
     for values in ([[1, 0], [0, 2]], [[0, 3], [0, 4]], [[5, 0], [0, 0]]):
         found = assembly([sparse.csc_matrix(values), sparse.identity(2, format="csr")])

@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint
-from support import HS71_SOLUTION, INF, assert_solves, distance_to, eq, gradient_to, hs71, ineq, solve
+from support import (
+    HS71_SOLUTION,
+    INF,
+    assert_solves,
+    distance_to,
+    eq,
+    gradient_to,
+    hs71,
+    ineq,
+    solve,
+)
 
 
 def transcription(f, df, g, dg, h, dh, x, iterations, alpha=0.7, eta=0.1, phi=1.0, nu=0.8):
@@ -16,10 +26,18 @@ def transcription(f, df, g, dg, h, dh, x, iterations, alpha=0.7, eta=0.1, phi=1.
     for _ in range(iterations):
         a, e = dg(x), dh(x)
         matrix = np.block(
-            [[b, a.T, e.T], [lam[:, None] * a, np.diag(g(x)), np.zeros((m, p))], [e, np.zeros((p, m + p))]]
+            [
+                [b, a.T, e.T],
+                [lam[:, None] * a, np.diag(g(x)), np.zeros((m, p))],
+                [e, np.zeros((p, m + p))],
+            ]
         )
-        d0, lam0, mu0 = np.split(np.linalg.solve(matrix, np.r_[-df(x), np.zeros(m), -h(x)]), [n, n + m])
-        d1, lam1, _ = np.split(np.linalg.solve(matrix, np.r_[np.zeros(n), -lam, -np.ones(p)]), [n, n + m])
+        d0, lam0, mu0 = np.split(
+            np.linalg.solve(matrix, np.r_[-df(x), np.zeros(m), -h(x)]), [n, n + m]
+        )
+        d1, lam1, _ = np.split(
+            np.linalg.solve(matrix, np.r_[np.zeros(n), -lam, -np.ones(p)]), [n, n + m]
+        )
         c = np.where(c < -1.2 * mu0, -2 * mu0, c)
         gradient = df(x) - e.T @ c
         rho = phi * d0 @ d0
@@ -44,7 +62,9 @@ def transcription(f, df, g, dg, h, dh, x, iterations, alpha=0.7, eta=0.1, phi=1.
     return np.array(iterates)
 
 
-@pytest.mark.parametrize("side", [None, 1, -1], ids=["Algorithm I", "Algorithm II", "h starts positive"])
+@pytest.mark.parametrize(
+    "side", [None, 1, -1], ids=["Algorithm I", "Algorithm II", "h starts positive"]
+)
 def test_the_iterates_match_a_plain_transcription(side):
     f, df = hs71()["fun"], hs71()["jac"]
     x0, p = np.array([2.0, 3, 3, 2.5]), int(side is not None)
@@ -129,7 +149,13 @@ def test_dependent_equalities_give_a_status_not_an_exception():
 def test_theorem_4_7_it_leaves_a_stationary_point_with_a_negative_multiplier(variant):
     """(-1, 0) is the maximum on the disc: stationary, with lambda = -1/2."""
     disc = ineq(lambda x: 1 - x @ x, jac=lambda x: -2 * x)
-    res = solve(lambda x: -x[0], [-1 + 1e-9, 0], jac=lambda x: [-1, 0], constraints=disc, options={"variant": variant})
+    res = solve(
+        lambda x: -x[0],
+        [-1 + 1e-9, 0],
+        jac=lambda x: [-1, 0],
+        constraints=disc,
+        options={"variant": variant},
+    )
     assert_solves(res, [1, 0])
     assert_allclose(res.multipliers, [0.5], atol=1e-6)
 
@@ -160,11 +186,14 @@ def test_observed_orders():
 
 @pytest.mark.parametrize("search", ["arc", "line"])
 def test_on_maratos_example_only_the_arc_takes_full_steps(search):
-    circle = NonlinearConstraint(lambda x: x @ x, 1, 1, lambda x: 2 * x, lambda x, v: 2 * v[0] * np.eye(2))
+    circle = NonlinearConstraint(
+        lambda x: x @ x, 1, 1, lambda x: 2 * x, lambda x, v: 2 * v[0] * np.eye(2)
+    )
     res = solve(
         lambda x: 2 * (x @ x - 1) - x[0],
         [np.cos(0.3), np.sin(0.3)],
         jac=lambda x: 4 * x - [1, 0],
+        hess=lambda x: 4 * np.eye(2),
         constraints=circle,
         options={"search": search, "history": True},
     )

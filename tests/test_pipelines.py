@@ -6,7 +6,14 @@ import numpy as np
 import pytest
 import scipy
 from numpy.testing import assert_allclose
-from scipy.optimize import LinearConstraint, basinhopping, differential_evolution, dual_annealing, minimize, shgo
+from scipy.optimize import (
+    LinearConstraint,
+    basinhopping,
+    differential_evolution,
+    dual_annealing,
+    minimize,
+    shgo,
+)
 from support import INF, ineq
 
 from fdipa_scipy import fdipa
@@ -37,7 +44,9 @@ def test_shgo():
 
 def test_dual_annealing():
     box = [(-2, 2), (0.5, 2)]
-    res = dual_annealing(wells, box, maxiter=20, minimizer_kwargs={"method": fdipa, "bounds": box}, seed=1)
+    res = dual_annealing(
+        wells, box, maxiter=20, minimizer_kwargs={"method": fdipa, "bounds": box}, seed=1
+    )
     assert_allclose(res.x, [LEFT_WELL, 0.5], atol=1e-5)
 
 
@@ -53,5 +62,7 @@ def test_pyportfolioopt():
     pypfopt = pytest.importorskip("pypfopt")
     mean, variance = np.array([0.04, 0.09, -0.03, 0.06]), np.array([0.02, 0.09, 0.05, 0.03])
     frontier = pypfopt.EfficientFrontier(mean, np.diag(variance))
-    weights = frontier.nonconvex_objective(lambda w: -(mean @ w) / np.sqrt(variance @ w**2), solver=fdipa)
+    weights = frontier.nonconvex_objective(
+        lambda w, mean: -(mean @ w) / np.sqrt(variance @ w**2), (mean,), solver=fdipa
+    )
     assert_allclose(list(weights.values()), [0.4, 0.2, 0, 0.4], atol=1e-5)

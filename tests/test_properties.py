@@ -21,7 +21,9 @@ def rescaled(constraint, factor, unit):
     if isinstance(constraint, LinearConstraint):
         return LinearConstraint(factor * constraint.A / unit, *limits)
     return NonlinearConstraint(
-        lambda y: factor * constraint.fun(y / unit), *limits, jac=lambda y: factor * constraint.jac(y / unit) / unit
+        lambda y: factor * constraint.fun(y / unit),
+        *limits,
+        jac=lambda y: factor * constraint.jac(y / unit) / unit,
     )
 
 
@@ -51,7 +53,9 @@ def test_a_linear_program_reaches_the_planted_value(problem):
 @given(problem=planted_problems())
 def test_every_call_is_inside(problem, derivatives):
     arguments = problem.arguments(derivatives)
-    objective = {name: Recorded(arguments[name]) for name in ("fun", "jac", "hess") if name in arguments}
+    objective = {
+        name: Recorded(arguments[name]) for name in ("fun", "jac", "hess") if name in arguments
+    }
     nonlinear = [c for c in arguments["constraints"] if isinstance(c, NonlinearConstraint)]
     for constraint in nonlinear:
         constraint.fun = Recorded(constraint.fun)
@@ -70,7 +74,9 @@ def test_f_never_rises_without_equalities(problem, derivatives):
     assert (np.diff(f) <= 1e-12).all()
 
 
-@pytest.mark.parametrize("options", [{}, {"variant": "paper", "maxiter": 60}, {"search": "line", "maxiter": 60}])
+@pytest.mark.parametrize(
+    "options", [{}, {"variant": "paper", "maxiter": 60}, {"search": "line", "maxiter": 60}]
+)
 @given(problem=CONVEX)
 def test_linear_equalities_hold_at_every_iterate_and_f_falls(problem, options):
     history = solve(**problem.arguments(), options=options | {"history": True}).history
@@ -108,7 +114,13 @@ def test_units_do_not_matter(problem, f, seed):
 
 @given(problem=planted_problems())
 def test_the_planted_point_is_a_kkt_point(problem):
-    assert_kkt(problem.solution, problem.jac, bounds=problem.bounds, constraints=problem.constraints, tol=1e-9)
+    assert_kkt(
+        problem.solution,
+        problem.jac,
+        bounds=problem.bounds,
+        constraints=problem.constraints,
+        tol=1e-9,
+    )
 
 
 def test_assert_kkt_names_what_fails():

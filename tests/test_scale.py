@@ -22,7 +22,9 @@ def chain(n, second=None):
     def hess(x, v):
         return sparse.diags(2 * (np.r_[v, 0] + np.r_[0, v]))
 
-    rows = NonlinearConstraint(lambda x: x[:-1] ** 2 + x[1:] ** 2, -INF, 2, jac, *([hess] if second else []))
+    rows = NonlinearConstraint(
+        lambda x: x[:-1] ** 2 + x[1:] ** 2, -INF, 2, jac, *([hess] if second else [])
+    )
     return {
         "fun": lambda x: (x - 2) @ (x - 2),
         "jac": lambda x: 2 * (x - 2),
@@ -79,7 +81,9 @@ def test_sparse_differences_need_a_few_calls(scheme):
     n = 1500
     arguments = chain(n) | {"constraints": []}
     pattern = sparse.diags([1.0, 1.0], [0, 1], shape=(n - 1, n))
-    rows = NonlinearConstraint(lambda x: x[:-1] ** 2 + x[1:] ** 2, -INF, 2, scheme, finite_diff_jac_sparsity=pattern)
+    rows = NonlinearConstraint(
+        lambda x: x[:-1] ** 2 + x[1:] ** 2, -INF, 2, scheme, finite_diff_jac_sparsity=pattern
+    )
     res = solve(**arguments | {"constraints": rows})
     assert_solves(res, np.ones(n), 1e-3)
     assert res.constr_nfev[0] < 10 * res.constr_njev[0]
@@ -104,7 +108,13 @@ def test_many_rows_take_few_iterations():
 
 
 def test_lbfgs_on_a_small_problem():
-    res = solve(distance_to(2, 1), [0, 0], jac=gradient_to(2, 1), constraints=ineq(lambda x: 2 - x.sum()), options={"hessian": "lbfgs"})
+    res = solve(
+        distance_to(2, 1),
+        [0, 0],
+        jac=gradient_to(2, 1),
+        constraints=ineq(lambda x: 2 - x.sum()),
+        options={"hessian": "lbfgs"},
+    )
     assert_solves(res, [1.5, 0.5])
 
 
@@ -133,7 +143,9 @@ class TestWorkers:
                 yield pool.map
         else:
             distributed = pytest.importorskip("distributed")
-            cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1")
+            cluster = distributed.LocalCluster(
+                n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1"
+            )
             with cluster, distributed.Client(cluster) as client:
                 yield client.map
 

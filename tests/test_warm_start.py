@@ -18,7 +18,11 @@ def frontier(seed, form, n=12):
         if form == "dicts":
             rows = [eq(lambda w: w.sum() - 1), eq(lambda w, target=target: mean @ w - target)]
         else:
-            rows = [LinearConstraint([np.ones(n), mean], [1, target], [1, target if form == "equality" else INF])]
+            rows = [
+                LinearConstraint(
+                    [np.ones(n), mean], [1, target], [1, target if form == "equality" else INF]
+                )
+            ]
         yield {
             "fun": lambda w: w @ covariance @ w,
             "jac": None if form == "dicts" else lambda w: 2 * covariance @ w,
@@ -44,7 +48,9 @@ def test_resuming_costs_about_what_was_left(hessian):
     arguments = {"fun": rosen, "x0": np.full(5, -1.0), "jac": rosen_der, "bounds": [(-2, 2)]}
     whole = solve(**arguments, options={"hessian": hessian})
     first = solve(**arguments, options={"hessian": hessian, "maxiter": whole.nit - 6})
-    rest = solve(**arguments, options={"hessian": hessian, "warm_start": pickle.loads(pickle.dumps(first))})
+    rest = solve(
+        **arguments, options={"hessian": hessian, "warm_start": pickle.loads(pickle.dumps(first))}
+    )
     assert_solves(rest, whole.x)
     assert rest.nit <= 10
 
@@ -61,12 +67,20 @@ def test_a_finished_result_needs_hardly_a_step(derivatives):
 
 def test_the_saved_scale_does_not_make_success_false():
     first = solve(distance_to(1, 1), [0, 0])
-    assert_solves(solve(lambda x: 1e-10 * distance_to(2, 3)(x), [0, 0], options={"warm_start": first}), [2, 3])
+    assert_solves(
+        solve(lambda x: 1e-10 * distance_to(2, 3)(x), [0, 0], options={"warm_start": first}), [2, 3]
+    )
 
 
 def test_limits_may_change_and_a_failed_run_may_be_resumed():
     def run(limit, bounds, warm):
-        return solve(distance_to(2, 1), [0, 0], bounds=bounds, constraints=ineq(lambda x: limit - x.sum()), options={"warm_start": warm})
+        return solve(
+            distance_to(2, 1),
+            [0, 0],
+            bounds=bounds,
+            constraints=ineq(lambda x: limit - x.sum()),
+            options={"warm_start": warm},
+        )
 
     failed = run(-1, [(0, 5)], None)
     assert failed.status == 4
@@ -89,7 +103,9 @@ def test_another_shape_or_a_later_format_is_refused():
 @pytest.mark.parametrize("name", ["bfgs", "lbfgs"])
 def test_a_stored_result_of_format_1_still_opens(name):
     """The files hold HS71 after three iterations. They must never be regenerated."""
-    stored = pickle.loads((Path(__file__).parent / "stored" / f"format1_{name}.pickle").read_bytes())
+    stored = pickle.loads(
+        (Path(__file__).parent / "stored" / f"format1_{name}.pickle").read_bytes()
+    )
     assert (stored.warm_state["format"], stored.nit) == (1, 3)
     res = solve(**hs71(), options={"warm_start": stored, "hessian": name, "history": True})
     assert_solves(res, HS71_SOLUTION)

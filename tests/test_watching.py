@@ -8,31 +8,45 @@ from support import Recorded, distance_to, eq, hs71, ineq, solve
 
 @pytest.mark.parametrize("options", [{"verbose": 2}, {"disp": True, "iprint": 2}])
 def test_a_line_for_each_iteration(options, capsys):
-    res = solve(**hs71(), options=options)
+    res = solve(**hs71() | {"x0": [2, 2, 2, 2]}, options=options)
     header, *lines, message, _ = capsys.readouterr().out.splitlines()
     assert header.split() == ["nit", "f", "violation", "optimality", "step", "nfev", "phase"]
     assert {line.rindex(" ") for line in lines} == {header.rindex(" ")}
     assert lines[0].endswith("start")
-    assert [int(line.split()[0]) for line in lines if line.endswith("optimize")] == list(range(res.nit + 1))
+    assert [int(line.split()[0]) for line in lines if line.endswith("optimize")] == list(
+        range(res.nit + 1)
+    )
     assert float(lines[-1].split()[1]) == pytest.approx(res.fun)
     assert message == res.message
 
 
 def test_lines_appear_as_the_run_goes(capsys):
     printed = []
-    solve(**hs71(), options={"verbose": 2}, callback=lambda xk: printed.append(capsys.readouterr().out))
+    solve(
+        **hs71(),
+        options={"verbose": 2},
+        callback=lambda xk: printed.append(capsys.readouterr().out),
+    )
     assert len(printed) > 1
     assert all("optimize" in text for text in printed)
 
 
-@pytest.mark.parametrize(("options", "lines"), [({}, 0), ({"iprint": 2}, 0), ({"disp": True}, 2), ({"verbose": 1}, 2)])
+@pytest.mark.parametrize(
+    ("options", "lines"), [({}, 0), ({"iprint": 2}, 0), ({"disp": True}, 2), ({"verbose": 1}, 2)]
+)
 def test_the_summary(options, lines, capsys):
     solve(**hs71(), options=options)
     assert len(capsys.readouterr().out.splitlines()) == lines
 
 
 def test_a_printed_result_fits_on_a_screen():
-    res = solve(lambda x: x @ x, np.arange(500.0), jac=lambda x: 2 * x, bounds=[(1, None)], options={"history": True})
+    res = solve(
+        lambda x: x @ x,
+        np.arange(500.0),
+        jac=lambda x: 2 * x,
+        bounds=[(1, None)],
+        options={"history": True},
+    )
     lines = str(res).splitlines()
     assert len(lines) <= 20
     assert max(map(len, lines)) <= 100
@@ -65,7 +79,9 @@ class TestPlots:
 
     @pytest.fixture
     def res(self):
-        return solve(distance_to(2, 1), [-0.3, -0.5], **dict(self.PROBLEM), options={"history": True})
+        return solve(
+            distance_to(2, 1), [-0.3, -0.5], **dict(self.PROBLEM), options={"history": True}
+        )
 
     def test_convergence(self, plot, res):
         ax = plot.convergence(res)

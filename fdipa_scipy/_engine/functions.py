@@ -18,6 +18,8 @@ from scipy.sparse.linalg import LinearOperator
 from .arrays import EPS, Array, Matrix
 from .settings import Mapper
 
+Pause = Callable[[], None] | None
+
 
 @dataclass
 class Call:
@@ -84,12 +86,14 @@ class Function:
     def read(self, value: Any, dtype: type = float) -> Any:
         raise NotImplementedError
 
-    def values(self, points: Array, workers: Mapper | None) -> Array:
-        """The value at each row of `points`, which may be complex."""
+    def values(self, points: Array, workers: Mapper | None, pause: Pause = None) -> Array:
+        """The value at each row of `points`, which may be complex. `pause` runs between calls."""
         dtype = complex if points.dtype.kind == "c" else float
         if workers is None:
             found = []
             for x in points.copy():
+                if pause is not None:
+                    pause()
                 self.nfev += 1
                 found.append(self.read(self._fun(x), dtype))
             return np.array(found)
@@ -209,11 +213,11 @@ class Constraint(Function):
         self.nfev += 1
         return self.read(self._fun(x.copy()))
 
-    def values(self, points: Array, workers: Mapper | None) -> Array:
+    def values(self, points: Array, workers: Mapper | None, pause: Pause = None) -> Array:
         if self.linear:
             return self.matrix.dot(points.T).T
         # Constraints are often lambdas beside an objective written for a process pool.
-        return super().values(points, workers if workers and self.picklable else None)
+        return super().values(points, workers if workers and self.picklable else None, pause)
 
     def jacobian(self, x: Array) -> Matrix:
         self.njev += 1

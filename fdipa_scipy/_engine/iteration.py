@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, largest
 from .direction import Direction, deflected_direction, solve_direction
 from .linear.system import KKTSystem
 from .lookahead import look_ahead
@@ -22,6 +22,7 @@ from .state import Observer, Residuals, State, WarmStart
 from .status import Status
 from .termination import Termination, residual_to_remove
 
+NOISY_DISTANCE = 1e-4  # relative to the variables' sizes
 MOST_KEPT, LEAST_KEPT = 1e-2, 1e-9  # of each slack; between these it follows the KKT error
 
 
@@ -59,7 +60,7 @@ class Iteration:
                 continue
             residual = residual_to_remove(self.model, point)
             descent = solve_direction(self.system, point, state.multipliers, residual)
-            self._record(self.termination.measure(point, descent.multipliers, residual))
+            self._measure(point, descent, residual)
             if stepped:
                 self.observer.iterate(state)
             if state.residuals.converged:
@@ -112,11 +113,13 @@ class Iteration:
         estimate = (seen.descent if self.settings.as_printed else seen.direction).multipliers
         lam = self.next_lambda(seen)
         state.multipliers = np.concatenate((lam, estimate[model.m :])) if model.p else lam
-        self.curvature.update(old, new, np.maximum(estimate, model.least_multipliers))
+        distance = largest(abs(new.x - old.x) / np.maximum(old.size, new.size))
+        noisy = model.differenced and distance < NOISY_DISTANCE
+        self.curvature.update(old, new, np.maximum(estimate, model.least_multipliers), noisy)
         self.system.damping = self.curvature.damping(old, seen.direction, step.share)
         self.weights.moved(old, new)
-        self.termination.moved(old, new)
-        self.recovery.moved(step)
+        self.termination.moved(old, new, distance)
+        self.recovery.moved(step, distance)
         state.point, state.step_length = new, step.t
         state.nit += 1
 
@@ -147,8 +150,13 @@ class Iteration:
         b = curvature.matrix(point, self.state.multipliers)
         return self.system.factor(b, point.jacobian, self.softness, self.metric, curvature.convex)
 
-    def _record(self, residuals: Residuals) -> None:
+    def _measure(self, point: Point, descent: Direction, residual: Array) -> None:
         state = self.state
+        residuals = self.termination.measure(point, descent.multipliers, residual)
+        if state.residuals.error < 1e-4 and not residuals.converged:
+            # At a degenerate vertex lambda0 is one of many, and rounding may turn it negative.
+            other = self.termination.measure(point, state.multipliers, residual)
+            residuals = other if other.converged else residuals
         state.residuals, state.gradient_scale = residuals, self.termination.scale
         if state.point is state.best:
             state.best_residuals = residuals

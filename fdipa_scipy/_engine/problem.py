@@ -52,6 +52,7 @@ class Problem(Model):
         self.m, self.p, self.curved = rows.m, rows.p, rows.curved
         self.start = self._point(x, user_values)
         self.relaxed = False
+        self._pause = self._check_time if settings.maxtime < math.inf else None
 
         self._jacobians = {
             c: JacobianByDifferences(c, self.box, self.free, self.total, settings)
@@ -86,8 +87,8 @@ class Problem(Model):
     def evaluate(self, x: Array) -> Point | None:
         if not self.box.contains(x):
             return None
-        if self.settings.maxtime < math.inf:
-            self._check_time()
+        if self._pause:
+            self._pause()
         full = self.full(x)
         point = self._point(x, [constraint.value(full) for constraint in self.constraints])
         return point if not self.is_curved or is_finite(point.rows) else None
@@ -123,7 +124,7 @@ class Problem(Model):
             self.function.njev += 1
             gradient = differences(self.probe_objective, point, self.function.precision)
             error, self.forward_step = differences.error, differences.forward_step
-            self.gradient_is_sound = error < 10 * NOISIEST * differences.share
+            self.gradient_is_sound = error / differences.share < min(max(1e-4, 10 * error), 1e-2)
             if differences.share < 1:  # a thin set excuses less than noise does
                 error = min(error / differences.share, max(error, 3e-7))
             if differences.second_order:
@@ -157,7 +158,7 @@ class Problem(Model):
         """A constraint at each row of `points`, all of which lie inside the bounds."""
         assert self.box.contains(points.real)
         self._check_time()
-        values = constraint.values(self.full(points), self.settings.workers)
+        values = constraint.values(self.full(points), self.settings.workers, self._pause)
         self._probed[constraint] = points, values
         return values
 
@@ -172,7 +173,9 @@ class Problem(Model):
         chosen = points if every(inside) else points[inside]
         if len(chosen):
             self._spend(len(chosen))
-            values[inside] = self.function.values(self.full(chosen), self.settings.workers)
+            values[inside] = self.function.values(
+                self.full(chosen), self.settings.workers, self._pause
+            )
         return values
 
     def _inequality_values(self, constraint: Constraint, points: Array) -> Array:

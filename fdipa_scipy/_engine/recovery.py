@@ -6,7 +6,7 @@ import math
 from enum import Enum, auto
 from itertools import pairwise
 
-from .arrays import EPS, largest
+from .arrays import EPS
 from .model import Model
 from .point import Point
 from .restoration import restore_equalities, unmet_equalities
@@ -35,19 +35,17 @@ class Recovery:
     def __init__(self, model: Model, settings: Settings, state: State, observer: Observer) -> None:
         self.model, self.settings, self.state, self.observer = model, settings, state, observer
         self.start = state.point
-        self.acceptable: tuple[Point, Residuals] | None = None  # the best such point so far
+        self.acceptable: tuple[Point, Residuals] | None = None  # the latest such point
         self.may_sharpen = model.differenced
         self.restarts = self.futile_restarts = self.steps_since_restart = 0
         self.at_last_restart: tuple[float, float] | None = None  # f and the infeasibility
         self._forget_steps()
 
-    def moved(self, step: Step) -> None:
+    def moved(self, step: Step, distance: float) -> None:
         self.short_steps = self.short_steps + 1 if step.t < SHORT_STEP else 0
         self.steps_since_restart += 1
         self.merit_fell = step.significant
-        if self.settings.xtol:
-            length = largest(abs(step.point.x - self.state.point.x) / step.point.size)
-            self.below_xtol = length < self.settings.xtol
+        self.below_xtol = distance < self.settings.xtol
 
     def note_rejections(self, slope: float, rejected: list[Rejection]) -> None:
         """A rise in proportion to t, where the slope promised a fall, marks a wrong gradient."""
@@ -58,9 +56,7 @@ class Recovery:
 
     def is_stuck(self) -> bool:
         point, residuals = self.state.point, self.state.residuals
-        if residuals.acceptable and not (
-            self.acceptable and self.acceptable[1].error < residuals.error
-        ):
+        if residuals.acceptable:
             self.acceptable = point, residuals
         error = max(residuals.error, residuals.infeasibility)
         if halved := error < 0.5 * self.least_error:

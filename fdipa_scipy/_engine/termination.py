@@ -63,8 +63,7 @@ class Termination:
         self.least_gap = 0.0  # not worth aiming below
         self.last_step: tuple[Point, Point, float] | None = None
 
-    def moved(self, old: Point, new: Point) -> None:
-        distance = largest(abs(new.x - old.x) / np.maximum(old.size, new.size))
+    def moved(self, old: Point, new: Point, distance: float) -> None:
         self.local = largest(abs(new.grad) * new.size)
         self.scale = max(self.local, self.scale * 0.1 ** (distance / FORGETTING_DISTANCE))
         self.last_step = old, new, distance
@@ -94,9 +93,9 @@ class Termination:
         # Whichever is stricter counts: the problem's own scale, or an absolute one.
         scale = self.scale + TINY
         strict = max(self.local, min(scale, 1.0))
-        f_scale = min(max(point.variation, strict), max(abs(point.f), 1.0))
+        f_scale = min(max(point.variation, strict), max(abs(point.f), 1.0, 1e-5 * point.variation))
         self.least_gap = 1e-4 * min(self.gap, GAP) * f_scale
-        error = max(stationarity / strict, gap / f_scale)
+        error = max(stationarity / strict, gap / max(point.variation, strict))
         amplification = float(magnitudes.dot(point.row_scale)) / max(point.variation, scale)
         tolerance = max(ACCEPTABLE, self.relative, model.tolerable_error)
         if not stationarity <= tolerance * scale:

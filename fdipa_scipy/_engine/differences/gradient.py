@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..arrays import EPS, TINY, Array, dense, every, is_dense, largest, row_norms
-from ..linear.hinge import hinge_least_squares
+from ..arrays import EPS, TINY, Array, dense, every, is_dense, largest
 from ..linear.system import KKTSystem
 from ..model import Model
 from ..point import Point
 from ..settings import Settings
+from .inward import inward_move
 from .noise import rounding_of
 from .stencil import COMPLEX_STEP, Probe, Steps, axis_steps, batches, second_order_slope
 
@@ -53,15 +53,18 @@ class GradientByDifferences:
             return np.concatenate(found).imag / lengths
         while True:
             gradient, slopes, changes = self._estimate(probe, point)
-            if not self._lengthen(point.f, slopes, changes, precision):
+            if not self._lengthen(point, gradient, slopes, changes, precision):
                 return gradient
 
-    def _lengthen(self, f: float, slopes: Array, changes: Array, precision: float) -> bool:
+    def _lengthen(
+        self, point: Point, gradient: Array, slopes: Array, changes: Array, precision: float
+    ) -> bool:
         """Fits the steps to the rounding of f. True if the differences must be taken again."""
         signal = changes.item(abs(changes).argmax())
         if self.steps.given is not None or not np.isfinite(signal):
             return False
-        noise = max(precision * abs(f), rounding_of(f, f + signal), TINY)
+        f, from_x = point.f, EPS * float(abs(gradient).dot(abs(point.x)))
+        noise = max(precision * abs(f), from_x, rounding_of(f, f + signal), TINY)
         step = self.steps.relative
         if not self.second_order:
             self.error = noise / (abs(signal) + TINY) if self.share < 1 else EPS
@@ -83,7 +86,7 @@ class GradientByDifferences:
         lengths = (x + lengths) - x
         lean, lean_slope = None, 0.0
         if blocked is not None:
-            lean = (x + self._inward(point, abs(lengths) * blocked)) - x
+            lean = (x + inward_move(self.model, self._system, point, abs(lengths) * blocked)) - x
             if lean.any():
                 lean_slope = self._slopes(probe, point, lean[None], np.array([0.5]))[0].item()
         found = []
@@ -123,19 +126,6 @@ class GradientByDifferences:
         backward = ~forward & (np.maximum(down, 0.0) * lengths < USABLE_SLACK - bulge)
         blocked = ~(forward | backward)
         return np.where(backward, -lengths, lengths), central, blocked if blocked.any() else None
-
-    def _inward(self, point: Point, lengths: Array) -> Array:
-        """A short move after which a step of `lengths` along any axis stays inside."""
-        m = self.model.m
-        relative = largest(lengths / point.size)
-        room = 1.2 * row_norms(point.jacobian, lengths)
-        room += 10 * relative**2 * self.model.curved * point.row_scale
-        excess = 0.5 * point.rows + room
-        softness = 1e-8 * point.row_scale**2 + TINY
-        excess[m:], softness[m:] = 0.0, 1e100  # the equalities do not matter here
-        return hinge_least_squares(
-            self._system, point.size**-2, point.jacobian, excess, softness, m
-        )
 
     def _slopes(
         self, probe: Probe, point: Point, steps: Array, ratio: Array

@@ -63,8 +63,9 @@ class CondensedRows:
             kept = kept[np.argsort(relative[kept], kind="stable")[:room]]
         self.jacobian, self.kept = jacobian, kept
         if len(kept) < len(softness):
-            self.stiffness = np.reciprocal(softness)
-            self.stiffness[kept] = 0.0
+            folded = softness.copy()
+            folded[kept] = np.inf
+            self.stiffness = np.reciprocal(folded)
             root = np.sqrt(self.stiffness)
             rows = jacobian * root[:, None] if is_dense(jacobian) else sparse.diags(root) @ jacobian
             gram = dense(rows.T @ rows)

@@ -25,9 +25,14 @@ class _Secant(Identity, ABC):
         """Unless `scaled`, this is the update as Powell gave it."""
         super().__init__(diagonal)
         self.scaled, self.fresh = scaled, True
+        self._before_noise: dict[str, Any] | None = None
         self._reset()
 
-    def update(self, old: Point, new: Point, multipliers: Array) -> None:
+    def update(self, old: Point, new: Point, multipliers: Array, noisy: bool) -> None:
+        if not noisy:
+            self._before_noise = None
+        elif self._before_noise is None and not self.fresh:
+            self._before_noise = self._snapshot()
         step, change = new.x - old.x, new.grad - old.grad
         if new.jacobian is not old.jacobian:
             change += new.transposed.dot(multipliers) - old.transposed.dot(multipliers)
@@ -45,6 +50,10 @@ class _Secant(Identity, ABC):
         self.fresh = False
         self._add(step, change / math.sqrt(measured), product / math.sqrt(expected))
 
+    def save(self) -> dict[str, Any]:
+        """The last, short steps of a run teach B noise, so a warm start goes without them."""
+        return self._before_noise or self._snapshot()
+
     def _choose_shape(self, step: Array, change: Array) -> None:
         """Drops the guess that curvature follows the variables' sizes, if the step belies it."""
         along, length = float(step.dot(self.diagonal * step)), float(step.dot(step))
@@ -61,6 +70,9 @@ class _Secant(Identity, ABC):
         """B = diag(self.diagonal)."""
 
     @abstractmethod
+    def _snapshot(self) -> dict[str, Any]: ...
+
+    @abstractmethod
     def _times(self, step: Array) -> Array: ...
 
     @abstractmethod
@@ -72,8 +84,8 @@ class Bfgs(_Secant):
     def matrix(self, point: Point, multipliers: Array) -> Matrix:
         return self.b
 
-    def save(self) -> dict[str, Any]:
-        return {"bfgs": self.b}
+    def _snapshot(self) -> dict[str, Any]:
+        return {"bfgs": self.b.copy()}
 
     def load(self, saved: dict[str, Any]) -> None:
         if "bfgs" in saved:
@@ -109,7 +121,7 @@ class LimitedBfgs(_Secant):
     def matrix(self, point: Point, multipliers: Array) -> Matrix:
         return self.diagonal if self.b is None else self.b
 
-    def save(self) -> dict[str, Any]:
+    def _snapshot(self) -> dict[str, Any]:
         return {"diagonal": self.diagonal, "steps": self.steps, "changes": self.changes}
 
     def load(self, saved: dict[str, Any]) -> None:

@@ -23,8 +23,8 @@ class Identity:
     def matrix(self, point: Point, multipliers: Array) -> Matrix:
         return self.diagonal
 
-    def update(self, old: Point, new: Point, multipliers: Array) -> None:
-        pass
+    def update(self, old: Point, new: Point, multipliers: Array, noisy: bool) -> None:
+        """`noisy` says that the step is so short that the differences' error shows in it."""
 
     def damping(self, point: Point, direction: Direction, share: float) -> float:
         """The multiple of the first diagonal to add to B, after a step cut to `share`."""

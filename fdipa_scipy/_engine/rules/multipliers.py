@@ -12,7 +12,6 @@ from ..direction import Direction
 
 EPSILON = 0.01  # of (5.1)
 BETA, LAMBDA_LOW = 1e-3, 1e-8  # the floor near the boundary, after (5.1)
-LAMBDA_HIGH = 1e12  # the cap after (5.2)
 KEPT = 0.01  # of the centre: the least product of slack and multiplier
 
 
@@ -40,7 +39,10 @@ def newton(seen: Evidence) -> Array:
 
 
 def dikin(seen: Evidence) -> Array:
-    return np.minimum(-1 / seen.g, LAMBDA_HIGH)  # (5.2)
+    # The cap follows lambda0: under one far above it, a slack would shrink only like 1 / k.
+    lam0 = abs(seen.descent.multipliers[: len(seen.g)])
+    cap = 2 * lam0 + 1e-3 * lam0.max(initial=0.0) + 1e-100
+    return np.minimum(-1 / seen.g, cap)  # (5.2)
 
 
 MULTIPLIER_UPDATES: dict[str, Callable[[Evidence], Array]] = {

@@ -1,0 +1,45 @@
+"""A short move into a corner's interior, after which every axis has room for a step."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import nnls
+
+from ..arrays import TINY, Array, dense, largest, row_norms
+from ..linear.hinge import hinge_least_squares
+from ..linear.system import KKTSystem
+from ..model import Model
+from ..point import Point
+
+EXACT_UP_TO = 50_000  # entries of the nearby rows
+LONGEST_MOVE = 1e4  # of the step
+
+
+def inward_move(model: Model, system: KKTSystem, point: Point, lengths: Array) -> Array:
+    """Exact where that is cheap and possible, else a compromise that the caller must shorten."""
+    m, relative = model.m, largest(lengths / point.size)
+    room = 1.2 * row_norms(point.jacobian, lengths)
+    room += 10 * relative**2 * model.curved * point.row_scale
+    excess = 0.5 * point.rows + room
+    near = (excess[:m] > -1e2 * relative * point.row_scale[:m]).nonzero()[0]
+    if 0 < len(near) * model.n <= EXACT_UP_TO:
+        scale = point.row_scale[near] + TINY
+        normals = dense(point.jacobian[near]) * point.size / scale[:, None]
+        move = _least_distance(normals, excess[near] / (scale * relative))
+        if move is not None:
+            return relative * point.size * move
+    softness = 1e-8 * point.row_scale**2 + TINY
+    excess[m:], softness[m:] = 0.0, 1e100  # the equalities do not matter here
+    return hinge_least_squares(system, point.size**-2, point.jacobian, excess, softness, m)
+
+
+def _least_distance(normals: Array, excess: Array) -> Array | None:
+    """The shortest u with excess + normals @ u <= 0, by Lawson and Hanson's reduction to NNLS."""
+    matrix = np.vstack((-normals.T, excess))
+    target = np.zeros(len(matrix))
+    target[-1] = 1.0
+    try:
+        residual = matrix.dot(nnls(matrix, target, maxiter=30 * len(excess))[0]) - target
+    except (RuntimeError, ValueError):
+        return None
+    return residual[:-1] / -residual[-1] if -residual[-1] > LONGEST_MOVE**-2 else None
