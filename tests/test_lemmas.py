@@ -16,6 +16,7 @@ from fdipa_scipy._engine.rules.multipliers import Evidence, dikin
 from fdipa_scipy._engine.rules.search import Line
 from fdipa_scipy._engine.rules.weights import Constant, Curvature
 from fdipa_scipy._engine.settings import Settings
+from fdipa_scipy._engine.state import State
 
 FRACTIONS = st.floats(0.05, 0.95)
 
@@ -103,7 +104,7 @@ def test_the_slope_on_active_rows_is_minus_rho_omega(step):
 
 @given(steps())
 def test_lemma_4_5_the_search_ends(step):
-    search = Line(step.problem, step.settings, step.system, step.problem.differentiate)
+    search = Line(step.problem, step.settings, step.system, State(step.point))
     found = search(step.point, step.direction, step.merit, 0.0)
     assert (
         found.point.f

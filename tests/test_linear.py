@@ -97,13 +97,13 @@ def test_a_dense_row_does_not_fill_superlus_factor():
 
 
 def test_the_assembled_pattern_grows_but_never_shrinks():
-    assembly = Assembly(
-        (2, 2),
-        lambda part, row, column: Placement(np.arange(len(row)), row, column, np.ones(len(row))),
-    )
+    def place(part, row, column):
+        return Placement(np.arange(len(row)), row, column, np.ones(len(row)))
+
+    assembly = Assembly((2, 2))
     patterns = []
     for values in ([[1, 0], [0, 2]], [[0, 3], [0, 4]], [[5, 0], [0, 0]]):
-        found = assembly([sparse.csc_matrix(values), sparse.identity(2, format="csr")])
+        found = assembly([sparse.csc_matrix(values), sparse.identity(2, format="csr")], place)
         assert_allclose(found.toarray(), np.eye(2) + values)
         patterns.append(assembly.template)
     assert patterns[0] is not patterns[1]

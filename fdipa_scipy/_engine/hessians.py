@@ -17,7 +17,7 @@ class HessianSum:
     def __init__(self, free: Array, total: int, rows: int, insist: bool) -> None:
         self.free, self.total, self.insist = free, total, insist
         self.small = len(free) + rows <= SPARSE_FROM
-        self.assembly = Assembly((len(free), len(free)), self._place)
+        self.assembly = Assembly((len(free), len(free)))
 
     def __call__(self, parts: Sequence[Matrix]) -> Matrix | None:
         """None if a part is an operator that is too large to be worth writing out."""
@@ -25,7 +25,7 @@ class HessianSum:
         if not parts:
             return np.zeros((n, n)) if self.small else sparse.csr_matrix((n, n))
         if not self.small and all(map(sparse.issparse, parts)):
-            return self.assembly(parts)
+            return self.assembly(parts, self._place)
         total = None
         for part in parts:
             if not is_dense(part):

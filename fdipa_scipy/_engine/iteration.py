@@ -18,7 +18,7 @@ from .rules.search import SEARCHES, Step
 from .rules.weights import WEIGHTS
 from .scaling import first_estimates, warm_multipliers
 from .settings import Settings
-from .state import Observer, Residuals, State, WarmStart
+from .state import Observer, State, WarmStart
 from .status import Status
 from .termination import Termination, residual_to_remove
 
@@ -40,7 +40,7 @@ class Iteration:
         self.model, self.settings, self.state, self.observer = model, settings, state, observer
         self.system = KKTSystem(model.box)
         self.softness = np.zeros(model.m + model.p)
-        self.search = SEARCHES[settings.search](model, settings, self.system, self._accept)
+        self.search = SEARCHES[settings.search](model, settings, self.system, state)
         self.weights = WEIGHTS[settings.weights](model, settings)
         self.next_lambda = MULTIPLIER_UPDATES[settings.multiplier_update]
         self.looks_ahead = settings.looks_ahead and model.m > 0
@@ -160,15 +160,3 @@ class Iteration:
         state.residuals, state.gradient_scale = residuals, self.termination.scale
         if state.point is state.best:
             state.best_residuals = residuals
-
-    def _accept(self, trial: Point) -> bool:
-        """Keeps the trial first, so that a limit met in its derivatives does not lose it."""
-        state = self.state
-        before = state.best, state.best_residuals
-        assert state.best is not None
-        if state.best is state.point or self.merit.value(trial) <= self.merit.value(state.best):
-            state.best, state.best_residuals = trial, Residuals()
-        if self.model.differentiate(trial):
-            return True
-        state.best, state.best_residuals = before
-        return False

@@ -19,6 +19,7 @@ MARGIN = 1e-3  # how far inside each row aims, relative to its scale; shrinks wh
 LEAST_MARGIN = 1e-7
 LINEAR_EQUALITY_WEIGHT, BOUND_WEIGHT = 1e3, 1e5
 DAMPING = 1e-3
+OTHER_STARTS = 8
 
 
 def reduce_violation(
@@ -80,11 +81,11 @@ def _within_bounds(model: Model, x: Array, d: Array) -> Array:
     return x + np.minimum(np.maximum(d, lowest), highest)
 
 
-def other_starts(model: Model, x: Array, count: int) -> Iterator[Array]:
+def other_starts(model: Model, x: Array) -> Iterator[Array]:
     """Seeded points ever farther from x, for when a local search has failed."""
     random = np.random.default_rng(0)
-    for attempt in range(count):
-        jump = 0.1 * 2**attempt * model.box.size(x) * random.standard_normal(len(x))
+    for attempt in range(OTHER_STARTS):
+        jump = 0.1 * 3**attempt * model.box.size(x) * random.standard_normal(len(x))
         yield model.box.move_inside(x + jump)
 
 
@@ -103,7 +104,7 @@ def restore_equalities(model: Model, point: Point, observer: Observer, roam: boo
 
     found = restored(point)
     if roam and share(found) > 0.5 and model.curved.any():
-        for x in other_starts(model, point.x, 4):
+        for x in other_starts(model, point.x):
             start = model.evaluate(x)
             if start is not None and share(other := restored(start)) <= 0.5:
                 return other

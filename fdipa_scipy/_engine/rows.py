@@ -91,7 +91,7 @@ class Rows:
 
 class _DenseStack:
     def __init__(self, rows: Rows) -> None:
-        self.rows, self.sign = rows, rows.sign[:, None]
+        self.spans, self.index, self.sign = rows.spans, rows.index, rows.sign[:, None]
         self.source = np.eye(rows.starts[-1], rows.n)
         self.columns = slice(None) if rows.n == rows.total else rows.free
         self.parts: Sequence[Matrix] = [None] * len(rows.spans)
@@ -99,30 +99,30 @@ class _DenseStack:
 
     def __call__(self, parts: Sequence[Matrix]) -> Matrix:
         changed = self.matrix is EMPTY
-        for span, part, before in zip(self.rows.spans, parts, self.parts, strict=True):
+        for span, part, before in zip(self.spans, parts, self.parts, strict=True):
             if part is not before or type(part) is not np.ndarray:
                 self.source[span] = dense(part)[:, self.columns]
                 changed = True
         if changed:
-            self.parts, self.matrix = parts, self.source.take(self.rows.index, 0) * self.sign
+            self.parts, self.matrix = parts, self.source.take(self.index, 0) * self.sign
         return self.matrix
 
 
 class _SparseStack:
     def __init__(self, rows: Rows) -> None:
-        self.rows = rows
+        self.starts, self.linear = rows.starts, all(c.linear for c in rows.constraints)
         self.identity = sparse.identity(rows.n, format="csr")
         self.column = np.full(rows.total, -1)
         self.column[rows.free] = np.arange(rows.n)
         # A source row has up to two stacked rows: its lower side, and its upper side or equality.
         self.sides = np.full((2, rows.starts[-1]), -1)
         self.sides[(rows.sign > 0).astype(int), rows.index] = np.arange(len(rows.index))
-        self.assembly = Assembly((len(rows.index), rows.n), self._place)
+        self.assembly = Assembly((len(rows.index), rows.n))
         self.constant = None
 
     def _place(self, part: int, row: Array, column: Array) -> Placement:
         if part:
-            row, column = row + self.rows.starts[part - 1], self.column[column]
+            row, column = row + self.starts[part - 1], self.column[column]
         target = self.sides[:, row]
         side, entry = np.nonzero((target >= 0) & (column >= 0))
         return Placement(entry, target[side, entry], column[entry], 2.0 * side - 1.0)
@@ -130,7 +130,7 @@ class _SparseStack:
     def __call__(self, parts: Sequence[Matrix]) -> Matrix:
         if self.constant is not None:
             return self.constant
-        matrix = self.assembly([self.identity, *parts])
-        if all(constraint.linear for constraint in self.rows.constraints):
+        matrix = self.assembly([self.identity, *parts], self._place)
+        if self.linear:
             self.constant = matrix
         return matrix

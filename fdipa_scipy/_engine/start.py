@@ -25,7 +25,7 @@ RELAXATION = 1e-8
 SQUEEZED = 1e-8  # a slack too small to start from
 QUICK_MARGIN = 5e-6  # where Levenberg-Marquardt hands over to the engine
 
-ATTEMPTS, ATTEMPTS_BEFORE_RELAXING = 8, 3
+ATTEMPTS_BEFORE_RELAXING = 3
 ELASTIC = Settings(maxiter=200, gtol=1e-9, barrier_tol=1e-13)
 
 
@@ -49,7 +49,7 @@ class PhaseOne:
                 raise Stop(Status.NOT_FINITE)
             return
         status = Status.INFEASIBLE if finite else Status.NOT_FINITE
-        others = filter(None, map(problem.evaluate, other_starts(problem, start.x, ATTEMPTS)))
+        others = filter(None, map(problem.evaluate, other_starts(problem, start.x)))
         for attempt, point in enumerate(chain([start] * finite, others)):
             if (found := self._search_from(point)) is not None:
                 if usable(found):

@@ -20,6 +20,9 @@ class Placement(NamedTuple):
     factor: Array
 
 
+Place = Callable[[int, Array, Array], Placement]  # from a part's number, rows and columns
+
+
 def coordinates(matrix: Matrix) -> tuple[Array, Array]:
     """The row and column of each stored entry of a CSR or CSC matrix."""
     major = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
@@ -29,21 +32,21 @@ def coordinates(matrix: Matrix) -> tuple[Array, Array]:
 class Assembly:
     """The pattern of the result only grows, so a part that drops zeros costs no new ordering."""
 
-    def __init__(self, shape: tuple[int, int], place: Callable[[int, Array, Array], Placement]):
-        self.shape, self.place = shape, place
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.shape = shape
         self.template: Matrix = None  # replaced only when the pattern grows
         self._keys: Array = np.zeros(0, np.int64)
         self._patterns: list[tuple[str, Array, Array]] = []
         self._entry = self._target = self._factor = EMPTY
 
-    def __call__(self, parts: Sequence[Matrix]) -> Matrix:
-        data = self.data(parts)
+    def __call__(self, parts: Sequence[Matrix], place: Place) -> Matrix:
+        data = self.data(parts, place)
         return with_data(self.template, data)
 
-    def data(self, parts: Sequence[Matrix]) -> Array:
+    def data(self, parts: Sequence[Matrix], place: Place) -> Array:
         parts = [sparse.csr_matrix(part) if is_dense(part) else part for part in parts]
         if not self._unchanged(parts):
-            self._map(parts)
+            self._map(parts, place)
         values = np.concatenate([part.data for part in parts])[self._entry] * self._factor
         return np.bincount(self._target, values, len(self._keys)).astype(float, copy=False)
 
@@ -56,11 +59,11 @@ class Assembly:
             for part, (form, indptr, indices) in zip(parts, self._patterns, strict=True)
         )
 
-    def _map(self, parts: Sequence[Matrix]) -> None:
+    def _map(self, parts: Sequence[Matrix], place: Place) -> None:
         self._patterns = [(part.format, part.indptr.copy(), part.indices.copy()) for part in parts]
         placed, start = [], 0
         for k, part in enumerate(parts):
-            placement = self.place(k, *coordinates(part))
+            placement = place(k, *coordinates(part))
             placed.append(placement._replace(entry=placement.entry + start))
             start += len(part.data)
         self._entry, row, column, self._factor = map(np.concatenate, zip(*placed, strict=True))
@@ -72,7 +75,7 @@ class Assembly:
         first[1:] = ordered[1:] != ordered[:-1]
         position = np.empty(len(wanted), np.intp)
         position[order] = np.cumsum(first) - 1
-        self._target, keys = position[len(self._keys) :], ordered[first]
+        self._target, keys = position[len(self._keys) :].copy(), ordered[first]
         if self.template is None or len(keys) > len(self._keys):
             self._keys = keys
             indptr = np.searchsorted(keys, np.arange(rows + 1, dtype=np.int64) * columns)

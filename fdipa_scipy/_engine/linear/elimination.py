@@ -11,7 +11,7 @@ from .blocks import Blocks, Factorization
 from .dense import DenseFactorization
 from .limits import refuse_dense_system
 
-STIFF = 1e4  # folding a row this much stiffer than the variables would cost as many digits
+STIFF = 1e6  # folding a row this much stiffer than the variables would cost as many digits
 
 
 class FoldedBounds:

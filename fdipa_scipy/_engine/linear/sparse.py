@@ -10,18 +10,18 @@ from .assembly import Assembly, Placement, coordinates
 from .blocks import Blocks
 from .ldl import Qdldl, SuperLu, best_ldl
 
-# After scaling. More on the rows stops the refinement on long chains of equalities.
-REGULARIZATION, ROW_SHARE = 1e-10, 1e-3
+# After scaling. More on the rows would stop the refinement on long chains of equalities; a
+# variable without curvature needs more, since it may be the first pivot.
+REGULARIZATION, FLAT_REGULARIZATION = 1e-13, 1e-10
 REFINEMENTS = 5
-ACCURACY = 1e-11
+ACCURACY = 1e-9
 
 
 class SparseFactorization:
     def __init__(self, n: int, rows: int, skip: int) -> None:
         self.n, self.skip, order = n, skip, n + rows - skip
-        self.assembly = Assembly((order, order), self._place)
+        self.assembly = Assembly((order, order))
         self.identity = sparse.identity(order, format="csr")
-        self.signs = np.concatenate((np.ones(n), -ROW_SHARE * np.ones(order - n)))
         self.pattern: Matrix = None
         self.matrix: Matrix = None
         self.scale = EMPTY
@@ -41,7 +41,7 @@ class SparseFactorization:
         hessian, diagonal, jacobian, softness, metric = blocks
         n = self.n
         parts = [with_data(self.identity, np.concatenate((diagonal, -softness))), jacobian]
-        data = self.assembly.data(parts if hessian is None else [*parts, hessian])
+        data = self.assembly.data(parts if hessian is None else [*parts, hessian], self._place)
         if self.assembly.template is not self.pattern:
             self.pattern = self.assembly.template
             self.row, column = coordinates(self.pattern)
@@ -49,7 +49,7 @@ class SparseFactorization:
             self.main = np.flatnonzero(self.row == self.column)
             self.ldl = best_ldl(self.pattern, self.row, self.column)
 
-        inverse = np.zeros(len(self.signs))
+        inverse = np.zeros(self.identity.shape[0])
         inverse[:n] = np.reciprocal(abs(data[self.main[:n]]) + metric)
         squares = data * data
         squares[self.main] = 0.0
@@ -60,9 +60,11 @@ class SparseFactorization:
         data *= scale[self.row]
         data *= scale[self.column]
         self.matrix = with_data(self.pattern, data)
-        for regularization in (REGULARIZATION, 1e2 * REGULARIZATION, 1e4 * REGULARIZATION):
+        least = np.full(len(scale), -REGULARIZATION)
+        least[:n] = np.where(abs(data[self.main[:n]]) < 1e-3, FLAT_REGULARIZATION, REGULARIZATION)
+        for boost in (1.0, 1e3, 1e6):  # after a zero pivot
             regularized = data.copy()
-            regularized[self.main] += regularization * self.signs
+            regularized[self.main] += boost * least
             if self.ldl.factor(regularized):
                 return not check_inertia or self.ldl.positive_pivots() == n
         return False

@@ -65,8 +65,17 @@ class KKTSystem:
                 return False
             blocks = blocks._replace(diagonal=diagonal + shift * metric)
         self.last_shift = shift or self.last_shift
-        self.solve = self._solve_without_update = factorization.solve
-        return update is None or self._add(update, len(softness))
+        self._factored, self._vectors = factorization, EMPTY
+        if update is not None:
+            self._add(update, len(softness))
+        return True
+
+    def solve(self, rhs: Array) -> Array:
+        z = self._factored.solve(rhs)
+        if self._vectors is EMPTY:
+            return z
+        weights = dgetrs(self._capacitance, self._pivots, self._vectors.dot(z[: self.n]))[0]
+        return z + weights.dot(self._solved)
 
     def _factorization(self, hessian: Matrix, jacobian: Matrix) -> Factorization:
         dense = is_dense(jacobian) or is_dense(hessian)
@@ -84,18 +93,15 @@ class KKTSystem:
             self._factorizations[dense] = chosen
         return self._factorizations[dense]
 
-    def _add(self, update: LowRank, rows: int) -> bool:
-        """Applies the low-rank term by the Sherman-Morrison-Woodbury formula."""
-        bottom = np.zeros(rows)
-        self._vectors = update.vectors
-        self._solved = np.array([self.solve(np.concatenate((v, bottom))) for v in update.vectors])
-        capacitance = update.middle - update.vectors.dot(self._solved[:, : self.n].T)
+    def _add(self, update: LowRank, rows: int) -> None:
+        """Prepares the Sherman-Morrison-Woodbury formula for the low-rank term."""
+        n, rhs = self.n, np.zeros(self.n + rows)
+        if self._solved.shape != (len(update.vectors), len(rhs)):
+            self._solved = np.empty((len(update.vectors), len(rhs)))
+        for vector, solved in zip(update.vectors, self._solved, strict=True):
+            rhs[:n] = vector
+            solved[:] = self._factored.solve(rhs)
+        capacitance = update.middle - update.vectors @ self._solved[:, :n].T
         self._capacitance, self._pivots, singular = dgetrf(capacitance)
         if not singular:
-            self.solve = self._solve_with_update
-        return True
-
-    def _solve_with_update(self, rhs: Array) -> Array:
-        z = self._solve_without_update(rhs)
-        weights = dgetrs(self._capacitance, self._pivots, self._vectors.dot(z[: self.n]))[0]
-        return z + weights.dot(self._solved)
+            self._vectors = update.vectors

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from ..linear.system import KKTSystem
 from ..model import Model
 from ..point import Point
 from ..settings import Settings
+from ..state import Residuals, State
 from .merit import Merit
 
 LONGEST_MOVE = 3.0  # of the largest variable's size
@@ -39,11 +39,8 @@ class Rejection(NamedTuple):
 
 
 class Search:
-    def __init__(
-        self, model: Model, settings: Settings, system: KKTSystem, accept: Callable[[Point], bool]
-    ) -> None:
-        """`accept` has the last word on a trial: it fails where a derivative is not finite."""
-        self.model, self.system, self.accept = model, system, accept
+    def __init__(self, model: Model, settings: Settings, system: KKTSystem, state: State) -> None:
+        self.model, self.system, self.state = model, system, state
         self.eta, self.nu = settings.eta, settings.nu
         self.rejected: list[Rejection] = []
 
@@ -53,14 +50,22 @@ class Search:
         """`keep` is the share of each slack that a step should leave. None if no step is found."""
         raise NotImplementedError
 
-    def _decreases(self, trial: Point, t: float, change: float, allowed: float) -> bool:
-        """Armijo's test (3.9)."""
+    def _accepts(self, trial: Point, merit: Merit, t: float, change: float, allowed: float) -> bool:
+        """Armijo's test (3.9); then the trial gets its derivatives, which must be finite."""
         if not math.isfinite(change):
             return False
         if change > allowed:
             self.rejected.append(Rejection(t, change, trial.f))
             return False
-        return self.accept(trial)
+        # The trial is kept first, so that a limit met in its derivatives does not lose it.
+        state = self.state
+        best, residuals = state.best, state.best_residuals
+        if best is None or best is state.point or merit.value(trial) <= merit.value(best):
+            state.best, state.best_residuals = trial, Residuals()
+        if self.model.differentiate(trial):
+            return True
+        state.best, state.best_residuals = best, residuals
+        return False
 
 
 class Line(Search):
@@ -84,7 +89,7 @@ class Line(Search):
                 and merit.allows(trial)
             ):
                 change = self.model.objective(trial) + merit.penalty(trial) - before
-                if self._decreases(trial, t, change, t * self.eta * direction.slope):
+                if self._accepts(trial, merit, t, change, t * self.eta * direction.slope):
                     return Step(trial, t, t, -change > ROUNDING * abs(before))
             t *= self.nu
         return None
@@ -137,7 +142,7 @@ class Arc(Search):
                     change = model.objective(trial) - point.f + rise
                     if change == 0 and -t * slope < most_noise:  # f is too coarse to show it
                         rounding = max(rounding, -t * slope)
-                    if self._decreases(trial, t, change, t * self.eta * slope + rounding):
+                    if self._accepts(trial, merit, t, change, t * self.eta * slope + rounding):
                         return Step(trial, t, t / first, -change > 10 * rounding)
                     if rounding < (noise := self._noise_seen(slope)) <= most_noise:
                         self.noise = noise
