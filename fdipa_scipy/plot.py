@@ -146,7 +146,7 @@ def _draw_problem(ax: Axes, problem: Problem, low: Array, high: Array) -> None:
     g = rows[:, problem.box.count : problem.m]
     worst = g.max(axis=1) if g.size else np.full(len(points), -1.0)
     if (worst < 0).any():
-        levels = [np.nanmin(worst) - 1, 0.0]
+        levels = np.array([np.nanmin(worst) - 1, 0.0])
         ax.contourf(x, y, worst.reshape(x.shape), levels, colors=["#e3f0dc"])
     if (worst < 0).any() and (worst > 0).any():
         ax.contour(x, y, worst.reshape(x.shape), [0.0], colors="#4d7a3a", linewidths=1.2)

@@ -97,6 +97,11 @@ class TestSets:
         assert_solves(res, [2, 0], 1e-4)
         assert not res.relaxed
 
+    def test_bounds_that_differ_by_rounding_fix_the_variable(self):
+        res = solve(distance_to(3, 2), [0, 0], bounds=[(1, 1 + 1e-15), (None, None)])
+        assert_solves(res, [1, 2])
+        assert 1 < res.x[0] < 1 + 1e-15
+
     def test_equalities_that_lie_in_the_boundary(self):
         rows = LinearConstraint([[1, 1, 0], [1, 1, 1]], [0, 1], [0, 1])
         res = solve(distance_to(1, 2, 3), [1, 1, 1], bounds=[(0, None)], constraints=rows)
@@ -212,6 +217,10 @@ class TestFunctions:
             constraints=ineq(lambda x: 2 - x.sum()),
         )
         assert_solves(res, [1.5, 0.5], 2e-3)
+
+    @pytest.mark.parametrize("offset", [0, 1])
+    def test_float32_values_at_an_interior_minimum(self, offset):
+        assert_solves(solve(lambda x: np.float32(rosen(x) + offset), [-1.2, 1]), [1, 1], 2e-3)
 
     def test_float32_constraints(self):
         res = solve(

@@ -76,6 +76,7 @@ from support import (
         ({"fun": lambda x: None}, ValueError, "`fun` must return real"),
         ({"jac": lambda x: np.ones(3)}, ValueError, r"`jac` must return shape \(2,\)"),
         ({"jac": np.sign, "hess": lambda x: np.eye(3)}, ValueError, "`hess` must return shape"),
+        ({"options": {"finite_diff": "cs"}, "fun": np.linalg.norm}, ValueError, "complex values"),
         ({"callback": 3}, TypeError, "`callback`"),
         ({"options": {"hessian": "exact"}}, ValueError, "needs a callable `hess`"),
         ({"options": {"workers": 2}}, ValueError, "picklable"),
@@ -145,6 +146,17 @@ def test_an_equality_that_the_bounds_rule_out_is_named(budget):
     assert "`constraints[0]`; the upper bound of x[0]" in res.message
 
 
+def test_inconsistent_linear_equalities_are_found_without_the_objective():
+    rows = LinearConstraint([[1, 1], [1, -1], [2, 2]], [1, 0, 3], [1, 9, 3])
+    res = solve(distance_to(0, 0), [0, 0], constraints=[rows])
+    assert (res.status, res.nfev) == (4, 0)
+    assert "together: `constraints[0]`, row 0; `constraints[0]`, row 2." in res.message
+
+
+def test_a_plunge_at_a_bound_is_no_success():
+    assert not solve(lambda x: np.log(x[0]), [1], jac=np.reciprocal, bounds=[(0, 5)]).success
+
+
 def test_an_equality_without_a_root_is_infeasible():
     assert solve(distance_to(1, 1), [1, 2], constraints=eq(lambda x: x @ x + 1)).status == 4
 
@@ -179,6 +191,7 @@ def test_a_failed_search_blames_a_wrong_gradient():
     res = solve(distance_to(1, 2), [3, 3], jac=lambda x: -gradient_to(1, 2)(x))
     assert res.status == 8
     assert "wrong gradient" in res.message
+    assert res.nfev < 300
 
 
 class TestCheckDerivatives:

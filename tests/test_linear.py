@@ -36,14 +36,9 @@ def blocks(n, inequalities, equalities=2):
     jacobian = np.vstack([np.eye(n)[box.index] * box.sign[:, None], rows])
     softness = np.r_[10 ** random.uniform(-1, 6, box.count + inequalities), np.zeros(equalities)]
     softness[[1, box.count]] = 1e-9
-    root = random.standard_normal((n, n))
-    return (
-        box,
-        root @ root.T + np.eye(n),
-        jacobian,
-        softness,
-        random.standard_normal(n + len(softness)),
-    )
+    root, rhs = random.standard_normal((n, n)), random.standard_normal(n + len(softness))
+    rhs[n:][softness == 1e-9] *= 1e-9  # a row is stiff because its slack is small
+    return box, root @ root.T + np.eye(n), jacobian, softness, rhs
 
 
 def reference(b, jacobian, softness, rhs):

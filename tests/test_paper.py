@@ -168,7 +168,7 @@ def test_observed_orders():
     def errors(hessian):
         res = solve(
             lambda x: weights @ np.exp(x) + (x - level) @ (weights * (x - level)) / 2,
-            level + [0.9, -0.3, 0.5, 0.1],
+            level + np.array([0.9, -0.3, 0.5, 0.1]),
             jac=lambda x: weights * np.exp(x) + weights * (x - level),
             hess=lambda x: np.diag(weights * np.exp(x) + weights),
             constraints=budget,
@@ -191,13 +191,11 @@ def test_on_maratos_example_only_the_arc_takes_full_steps(search):
     )
     res = solve(
         lambda x: 2 * (x @ x - 1) - x[0],
-        [np.cos(0.3), np.sin(0.3)],
+        [np.cos(0.05), np.sin(0.05)],
         jac=lambda x: 4 * x - [1, 0],
         hess=lambda x: 4 * np.eye(2),
         constraints=circle,
         options={"search": search, "history": True},
     )
     assert_solves(res, [1, 0])
-    near = np.linalg.norm(res.history["x"][:-1] - [1, 0], axis=1) < 0.1
-    assert near.any()
-    assert (res.history["step"][1:][near] == 1).all() == (search == "arc")
+    assert (res.history["step"][1:] == 1).all() == (search == "arc")

@@ -42,6 +42,10 @@ def in_callers_errstate(call: Call | None, errors: Any) -> Any:
 
 def as_numbers(value: Any, name: str, dtype: type = float) -> Array:
     """A fresh array, since the user may reuse theirs."""
+    if dtype is complex and not np.iscomplexobj(value):
+        raise ValueError(
+            f"Differences by 'cs' need `{name}` to return complex values for complex x."
+        )
     try:
         if value is None or (dtype is float and np.iscomplexobj(value)):
             raise TypeError
@@ -122,7 +126,7 @@ class Objective(Function):
         self.has_hessian = hess is not None or hessp is not None
 
     def read(self, value: Any, dtype: type = float) -> Any:
-        if isinstance(value, float):
+        if isinstance(value, float) and dtype is float:
             return float(value)
         self._note_precision(value)
         numbers = as_numbers(value, "fun", dtype)
@@ -191,9 +195,9 @@ class Constraint(Function):
             raise ValueError(f"`{self.name}` has {self.lower.size} limits for {self.count} values.")
 
     def read(self, value: Any, dtype: type = float) -> Array:
-        if type(value) is np.ndarray and value.shape == (self.count,) and value.dtype == float:
+        if type(value) is np.ndarray and value.shape == (self.count,) and value.dtype == dtype:
             return value.copy()
-        if isinstance(value, float) and self.count == 1:
+        if isinstance(value, dtype) and self.count == 1:
             return np.array((value,))
         self._note_precision(value)
         numbers = as_numbers(value, f"{self.name}.fun", dtype)

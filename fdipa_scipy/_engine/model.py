@@ -21,6 +21,7 @@ class Model(ABC):
     curved: Array  # 1.0 for each row that may be nonlinear, 0.0 for the others
     differenced: bool = False  # some derivative is
     tolerable_error: float = 0.0  # the KKT error that noise in the functions makes unavoidable
+    gradient_noise: float = 0.0  # in the gradient times the variables' sizes
     gradient_is_sound: bool = True  # False if the differences could not resolve it
     forward_step: float = 0.0  # relative, while the gradient comes from forward differences
     _derived: tuple[Matrix, Matrix, Matrix] = (None, None, None)

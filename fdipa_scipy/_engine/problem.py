@@ -13,7 +13,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .arrays import EPS, Array, Matrix, every, is_finite
+from .arrays import EPS, TINY, Array, Matrix, every, is_finite
 from .box import Box
 from .differences.gradient import GradientByDifferences
 from .differences.jacobian import JacobianByDifferences
@@ -24,8 +24,6 @@ from .point import Point
 from .rows import Rows
 from .settings import Settings
 from .status import Status, Stop
-
-NOISIEST = 1e-3  # the largest KKT error that noise may excuse
 
 
 class Problem(Model):
@@ -42,9 +40,10 @@ class Problem(Model):
     ) -> None:
         self.function, self.constraints, self.settings = objective, constraints, settings
         self.started = time.perf_counter()
-        self.free = (np.nextafter(lower, upper) < upper).nonzero()[0]
+        # Bounds that differ by little more than rounding fix a variable too.
+        self.free = (~(upper - lower < 100 * EPS * abs(lower) + TINY)).nonzero()[0]
         self.n, self.total = len(self.free), len(x0)
-        self._fixed_values = lower
+        self._fixed_values = lower if self.n == self.total else lower + (upper - lower) / 2
         self.box = Box(self.reduced(lower), self.reduced(upper), self.reduced(x0))
         x = self.box.move_inside(self.reduced(x0))
         user_values = [constraint.value(self.full(x)) for constraint in constraints]
@@ -125,11 +124,12 @@ class Problem(Model):
             gradient = differences(self.probe_objective, point, self.function.precision)
             error, self.forward_step = differences.error, differences.forward_step
             self.gradient_is_sound = error / differences.share < min(max(1e-4, 10 * error), 1e-2)
+            self.gradient_noise = differences.noise
             if differences.share < 1:  # a thin set excuses less than noise does
                 error = min(error / differences.share, max(error, 3e-7))
             if differences.second_order:
                 self._sharpen_jacobians()
-        self.tolerable_error = min(30 * max(error, self._jacobian_error), NOISIEST)
+        self.tolerable_error = 30 * max(error, self._jacobian_error)
         return gradient
 
     @cached_property

@@ -53,6 +53,7 @@ class Recovery:
         steady = [a for a, b in pairwise(rates) if abs(a - b) < 0.01 * abs(a)]
         if len(steady) >= 2 and steady[-1] > -1e-3 * slope:
             self.state.doubts_gradient = True
+            self.short_steps += 10  # such a search is dear, so do not wait for many
 
     def is_stuck(self) -> bool:
         point, residuals = self.state.point, self.state.residuals
@@ -144,7 +145,9 @@ class Recovery:
             self.state.point = self.state.best = found
 
     def _failure(self) -> Status:
-        if self.state.residuals.infeasibility > 1e-6 and not self.settings.as_printed:
+        # Phase I has already decided whether linear rows conflict.
+        unmet = self.state.residuals.infeasibility > 1e-6
+        if unmet and self.model.is_curved and not self.settings.as_printed:
             self.state.conflict = unmet_equalities(self.model, self.state.point)
             if self.state.conflict.size:
                 return Status.INFEASIBLE

@@ -9,6 +9,7 @@ from itertools import chain
 import numpy as np
 
 from .arrays import Array, is_finite, largest, row_norms
+from .conflict import conflicting_linear_rows
 from .elastic import Elastic
 from .iteration import Iteration
 from .point import Point
@@ -81,6 +82,9 @@ class PhaseOne:
             final, _ = self._minimize_violation(point, scale, equalities=True)
             if self._ready(final) and not self._squeezed(final):
                 return final
+            if (conflict := conflicting_linear_rows(problem, point)).size:
+                self.state.point, self.state.conflict = point, conflict
+                raise Stop(Status.INFEASIBLE)
             # The equalities lie in the boundary, so a start on them would be jammed against it.
             if start.inside:
                 return start

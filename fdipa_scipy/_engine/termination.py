@@ -14,6 +14,7 @@ from .state import Residuals
 # The default tolerances; docs/algorithm.md explains the test.
 STATIONARITY, DIFFERENCED_STATIONARITY, ABSOLUTE, GAP, EQUALITIES = 1e-7, 1e-6, 1e-8, 1e-10, 1e-9
 ACCEPTABLE = 1e-6  # the error that counts as converged once no step makes progress
+NOISIEST = 1e-3  # the largest that noise in the functions may excuse
 ORDER_ONE = 2.0  # an absolute tolerance means something only while |f| is below this
 
 NEARBY = 0.1  # a distance, relative to the variables' sizes
@@ -60,6 +61,7 @@ class Termination:
             self.gap = settings.barrier_tol
         self.local = largest(abs(point.grad) * point.size)
         self.scale = max(scale, self.local)
+        self.first_f = abs(point.f)
         self.least_gap = 0.0  # not worth aiming below
         self.last_step: tuple[Point, Point, float] | None = None
 
@@ -97,18 +99,22 @@ class Termination:
         self.least_gap = 1e-4 * min(self.gap, GAP) * f_scale
         error = max(stationarity / strict, gap / max(point.variation, strict))
         amplification = float(magnitudes.dot(point.row_scale)) / max(point.variation, scale)
-        tolerance = max(ACCEPTABLE, self.relative, model.tolerable_error)
-        if not stationarity <= tolerance * scale:
+        tolerance = max(ACCEPTABLE, self.relative, min(model.tolerable_error, NOISIEST))
+        noise = min(10 * model.gradient_noise, NOISIEST * scale)
+        if not stationarity <= max(tolerance * scale, noise):
             return Residuals(multipliers, error, infeasibility, amplification)
 
         # In large units, rounding puts the absolute scale out of reach.
         loose = 1e-2 * min(scale, self._gradient_nearby(TINY)) if strict < 1e-2 * scale else 0.0
         acceptable = (
-            stationarity <= tolerance * max(strict, loose)
+            stationarity <= max(tolerance * max(strict, loose), noise)
             and gap <= max(tolerance, self.gap) * max(f_scale, loose)
             and infeasibility <= max(self.equalities, 1e-2 * tolerance)
             and amplification * EPS <= tolerance  # or the multipliers' rounding hides the gradient
             and model.gradient_is_sound
+            # What the floor under the slacks hides is large only where f plunges at the boundary.
+            and magnitudes.dot(abs(point.rows))
+            <= max(1e-3, self.gap) * max(abs(point.f), self.first_f, 1.0)
         )
         converged = (
             acceptable

@@ -12,7 +12,16 @@ from ..point import Point
 from ..settings import Settings
 from .inward import inward_move
 from .noise import rounding_of
-from .stencil import COMPLEX_STEP, Probe, Steps, axis_steps, batches, second_order_slope
+from .stencil import (
+    CENTRAL_STEP,
+    COMPLEX_STEP,
+    LONGEST_STEP,
+    Probe,
+    Steps,
+    axis_steps,
+    batches,
+    second_order_slope,
+)
 
 USABLE_SLACK = 0.9
 FORWARD_DIGITS = 1e3  # a forward difference must exceed the rounding of f this many times
@@ -27,6 +36,8 @@ class GradientByDifferences:
             settings.finite_diff, settings.absolute_step, settings.relative_step, free
         )
         self.error = EPS  # of the latest gradient, relative
+        self.noise = 0.0  # the same, absolute, in the gradient times the variables' sizes
+        self._shortest = CENTRAL_STEP
         self.share = 1.0  # of its length that the most shortened step kept
         self._system = KKTSystem(model.box)
 
@@ -40,11 +51,9 @@ class GradientByDifferences:
 
     def sharpen(self) -> bool:
         """Second order first; after that a longer step, since noise may be what is in the way."""
-        return (
-            self.steps.refine(30 * self.steps.relative)
-            if self.second_order
-            else self.steps.refine()
-        )
+        if self.second_order:
+            self._shortest = min(30 * self.steps.relative, LONGEST_STEP)
+        return self.steps.refine(self._shortest)
 
     def __call__(self, probe: Probe, point: Point, precision: float) -> Array:
         if self.steps.complex:
@@ -74,6 +83,9 @@ class GradientByDifferences:
         flat = not signal and self.share == 1
         self.error = EPS if flat else noise / (variation * step + TINY)
         best = (noise / variation) ** (1 / 3) if abs(signal) > 4 * noise else 100 * step
+        self.noise = noise / step
+        if best < step / 4 and signal:
+            self.steps.relative = max(best, self._shortest)
         return best > 4 * step and self.steps.refine(min(best, 100 * step))
 
     def _batches(self) -> list[slice]:

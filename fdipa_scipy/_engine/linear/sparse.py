@@ -14,7 +14,7 @@ from .ldl import Qdldl, SuperLu, best_ldl
 # variable without curvature needs more, since it may be the first pivot.
 REGULARIZATION, FLAT_REGULARIZATION = 1e-13, 1e-10
 REFINEMENTS = 5
-ACCURACY = 1e-9
+ACCURACY = 1e-11
 
 
 class SparseFactorization:

@@ -111,7 +111,7 @@ class Arc(Search):
         penalty, rounding = merit.penalty(point), abs(point.f) + point.variation
         if model.p:
             rounding += penalty + float(merit.c.dot(point.row_scale[model.m :]))
-        most_noise = 0.0 if model.differenced else MOST_NOISE * rounding
+        most_noise = 0.0 if model.forward_step else MOST_NOISE * rounding
         rounding = max(ROUNDING * rounding, min(self.noise, most_noise))
         if not slope < 10 * rounding:
             return None
