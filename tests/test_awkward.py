@@ -193,6 +193,10 @@ class TestFunctions:
         start, failed, shorter = jac.points[:3]
         assert abs(shorter - start) < abs(failed - start)
 
+    def test_a_useless_hessian_gives_way_to_bfgs(self):
+        res = solve(rosen, [-1.2, 1], jac=rosen_der, hess=lambda x: 1e18 * np.eye(2))
+        assert_solves(res, [1, 1])
+
     def test_a_nan_constraint_shortens_the_step(self):
         row = ineq(lambda x: math.log(x[0]) + 1 if x[0] > 0 else np.nan)
         assert_solves(solve(distance_to(-1), [3], constraints=row), [1 / math.e])

@@ -65,8 +65,16 @@ def test_a_finished_result_needs_hardly_a_step(derivatives):
     assert pickle.dumps(first) == stored
 
 
-def test_the_saved_scale_does_not_make_success_false():
-    first = solve(distance_to(1, 1), [0, 0])
+@pytest.mark.parametrize("jac", [None, rosen_der])
+def test_a_finished_interior_minimum_is_confirmed(jac):
+    first = solve(rosen, [-1.2, 1], jac=jac)
+    again = solve(rosen, [-1.2, 1], jac=jac, options={"warm_start": first})
+    assert_solves(again, [1, 1], 1e-4)
+    assert again.nfev < first.nfev / 2
+
+
+def test_a_state_from_other_units_does_not_make_success_false():
+    first = solve(rosen, [0, 0])
     assert_solves(
         solve(lambda x: 1e-10 * distance_to(2, 3)(x), [0, 0], options={"warm_start": first}), [2, 3]
     )

@@ -26,7 +26,6 @@ def save(problem: Problem, state: State) -> dict[str, Any]:
         estimate = state.residuals.multipliers
         multipliers = estimate if estimate.size else state.multipliers
         saved["multipliers"] = problem.rows.unstack(multipliers)
-        saved["gradient_scale"] = state.gradient_scale
         saved["curvature"] = state.curvature.save()
     return saved
 
@@ -63,4 +62,4 @@ def fit(saved: Mapping[str, Any], problem: Problem) -> WarmStart | None:
     if not is_finite(multipliers):
         return None
     multipliers[: rows.m] = np.maximum(multipliers[: rows.m], 0.0)
-    return WarmStart(multipliers, float(saved["gradient_scale"]), saved["curvature"])
+    return WarmStart(multipliers, saved["curvature"])

@@ -98,7 +98,7 @@ class Iteration:
         step = self.search(point, direction, merit, keep)
         if self.search.rejected:
             self.recovery.note_rejections(direction.slope, self.search.rejected)
-            if self.state.nit == 0:
+            if not self.recovery.steps_since_restart:
                 self.termination.note_rejections(point, direction.d, self.search.rejected)
         if step is None:
             return False
@@ -134,12 +134,14 @@ class Iteration:
             state.multipliers = np.concatenate((lam, np.zeros(model.p)))
         else:
             state.multipliers = warm_multipliers(warm.multipliers, lam)
-        self.curvature = choose_curvature(model, settings, point, state.multipliers, self.metric)
+        self.curvature = choose_curvature(
+            model, settings, point, state.multipliers, self.metric, self.recovery.trusts_hessian
+        )
         state.curvature = self.curvature
         if warm is not None:
             self.curvature.load(warm.curvature)
         if not state.nit:
-            state.gradient_scale = max(state.gradient_scale, self.curvature.gradient_nearby(point))
+            state.gradient_scale = self.curvature.gradient_nearby(point)
         self.system.damping = self.system.last_shift = 0.0
         self.merit = (MERITS[settings.equalities] if model.p else Merit)(model, point)
         self.termination = Termination(model, settings, point, state.gradient_scale)

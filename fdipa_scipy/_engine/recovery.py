@@ -77,6 +77,11 @@ class Recovery:
                 return True
         return self.short_steps >= (2 if self.may_sharpen and residuals.error < 1e-3 else 30)
 
+    @property
+    def trusts_hessian(self) -> bool:
+        """Restarts that keep coming suggest a Hessian that is wrong or too ill-conditioned."""
+        return self.restarts < 3 and not self.futile_restarts
+
     def may_restart(self) -> bool:
         """After a singular system: yes, but not twice at one point."""
         allowed = self.steps_since_restart > 0 and not self.settings.as_printed
@@ -100,7 +105,9 @@ class Recovery:
             return Status.CONVERGED
         if self.settings.as_printed or self.restarts >= RESTARTS:
             return self._failure()
-        if not self._progressed(point.f, infeasibility):
+        if self._progressed(point.f, infeasibility):
+            self.futile_restarts = 0
+        else:
             self.futile_restarts += 1
             if not self._sharpen() and self.futile_restarts >= FUTILE_RESTARTS:
                 return self._failure()
@@ -118,7 +125,7 @@ class Recovery:
         if self.at_last_restart is None:
             return True
         f_before, infeasibility_before = self.at_last_restart
-        fell = f_before - f > 1e-9 * (abs(f) + self.state.gradient_scale)
+        fell = f_before - f > 1e-6 * (abs(f) + self.state.gradient_scale)
         return infeasibility < 0.9 * infeasibility_before or (fell and infeasibility < 1e-3)
 
     def _sharpen(self) -> bool:

@@ -20,6 +20,7 @@ LEAST_MARGIN = 1e-7
 LINEAR_EQUALITY_WEIGHT, BOUND_WEIGHT = 1e3, 1e5
 DAMPING = 1e-3
 OTHER_STARTS = 8
+RESTORED = 0.01  # of the error in the equalities is left
 
 
 def reduce_violation(
@@ -99,15 +100,16 @@ def restore_equalities(model: Model, point: Point, observer: Observer, roam: boo
 
     def restored(start: Point) -> Point:
         return reduce_violation(
-            model, start, lambda p: share(p) <= 0.01, lambda p: observer.seek("restore", p)
+            model, start, lambda p: share(p) <= RESTORED, lambda p: observer.seek("restore", p)
         )
 
     found = restored(point)
     if roam and share(found) > 0.5 and model.curved.any():
         for x in other_starts(model, point.x):
-            start = model.evaluate(x)
-            if start is not None and share(other := restored(start)) <= 0.5:
-                return other
+            if (start := model.evaluate(x)) is not None:
+                found = min(found, restored(start), key=share)
+                if share(found) <= RESTORED:
+                    break
     return found if share(found) < 1 else point
 
 

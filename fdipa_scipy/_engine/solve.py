@@ -64,7 +64,6 @@ def _optimize(
     PhaseOne(problem, state, observer).run(usable)
     if inspect:
         inspect(problem, state.point)
-    state.gradient_scale = warm.gradient_scale if warm else 0.0
     status = Iteration(problem, settings, state, observer, warm).run()
     if status == Status.CONVERGED and state.nit == 0 and settings.maxiter:
         state.nit, state.step_length = 1, 0.0  # as in SciPy, finding x0 optimal is one iteration

@@ -40,7 +40,6 @@ class State:
 
 class WarmStart(NamedTuple):
     multipliers: Array
-    gradient_scale: float
     curvature: dict[str, Any]
 
 

@@ -67,6 +67,8 @@ class Termination:
 
     def moved(self, old: Point, new: Point, distance: float) -> None:
         self.local = largest(abs(new.grad) * new.size)
+        if not self.model.gradient_is_sound:
+            return
         self.scale = max(self.local, self.scale * 0.1 ** (distance / FORGETTING_DISTANCE))
         self.last_step = old, new, distance
         if self.scale < 1 and distance < NEARBY:

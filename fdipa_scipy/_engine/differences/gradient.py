@@ -95,12 +95,20 @@ class GradientByDifferences:
         """The gradient, and along each step the slope and the change of f."""
         x, self.share = point.x, 1.0
         lengths, ratio, blocked = self._plan(point)
-        lengths = (x + lengths) - x
         lean, lean_slope = None, 0.0
         if blocked is not None:
-            lean = (x + inward_move(self.model, self._system, point, abs(lengths) * blocked)) - x
+            lean = inward_move(self.model, self._system, point, abs(lengths) * blocked)
+            # In a sharp corner the move is long; shorter steps balance its truncation error.
+            stretch = largest(abs(lean) / point.size) / largest(abs(lengths) / point.size)
+            if stretch > 10:
+                self.share = (10 / stretch) ** (2 / 3 if self.second_order else 1 / 2)
+                lengths, lean = np.where(blocked, self.share * lengths, lengths), self.share * lean
+            lean = (x + lean) - x
             if lean.any():
-                lean_slope = self._slopes(probe, point, lean[None], np.array([0.5]))[0].item()
+                lean_slope = self._slopes(probe, point, lean[None].copy(), np.array([0.5]))[
+                    0
+                ].item()
+        lengths = (x + lengths) - x
         found = []
         for batch in self._batches():
             steps = axis_steps(batch, lengths)

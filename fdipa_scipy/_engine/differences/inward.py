@@ -12,7 +12,7 @@ from ..model import Model
 from ..point import Point
 
 EXACT_UP_TO = 50_000  # entries of the nearby rows
-LONGEST_MOVE = 1e4  # of the step
+LONGEST_MOVE = 1e6  # of the step
 
 
 def inward_move(model: Model, system: KKTSystem, point: Point, lengths: Array) -> Array:

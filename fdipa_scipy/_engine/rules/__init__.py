@@ -12,11 +12,20 @@ from .curvature import Exact, Identity
 
 
 def choose_curvature(
-    model: Model, settings: Settings, point: Point, multipliers: Array, diagonal: Array
+    model: Model,
+    settings: Settings,
+    point: Point,
+    multipliers: Array,
+    diagonal: Array,
+    trusted: bool,
 ) -> Identity:
-    """The rule that `settings.hessian` names, starting from B = diag(diagonal)."""
+    """The rule that `settings.hessian` names, starting from B = diag(diagonal).
+
+    "auto" takes the Hessian only while it is `trusted`.
+    """
     name = settings.hessian
-    if name in ("auto", "exact") and (first := model.hessian(point, multipliers)) is not None:
+    exact = name == "exact" or (name == "auto" and trusted)
+    if exact and (first := model.hessian(point, multipliers)) is not None:
         return Exact(diagonal, model, point, first)
     if name == "identity":
         return Identity(diagonal)

@@ -49,7 +49,7 @@ class Exact(Identity):
 
     def __init__(self, diagonal: Array, model: Model, point: Point, first: Matrix) -> None:
         super().__init__(diagonal)
-        self.model, self._damping = model, 0.0
+        self.model, self._damping, self._variation = model, 0.0, point.variation
         self._take(point, first)
 
     def matrix(self, point: Point, multipliers: Array) -> Matrix:
@@ -70,8 +70,12 @@ class Exact(Identity):
     def gradient_nearby(self, point: Point) -> float:
         if self.b is self.diagonal:
             return 0.0
-        return 0.01 * largest(abs(self.b.diagonal()) * point.size**2)
+        return min(0.01 * largest(abs(self.b.diagonal()) * point.size**2), 1.0)
 
     def _take(self, point: Point, hessian: Matrix | None) -> None:
+        # After a steep start, shifts must shrink with the gradient or they would halt the run.
+        if 0 < point.variation < 1e-3 * self._variation:
+            self.diagonal *= 0.1
+            self._variation *= 0.1
         self.point = point
         self.b = hessian if hessian is not None and is_finite(hessian) else self.diagonal

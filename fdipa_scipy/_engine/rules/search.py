@@ -60,7 +60,7 @@ class Search:
         # The trial is kept first, so that a limit met in its derivatives does not lose it.
         state = self.state
         best, residuals = state.best, state.best_residuals
-        if best is None or best is state.point or merit.value(trial) <= merit.value(best):
+        if best is None or merit.value(trial) <= merit.value(best):
             state.best, state.best_residuals = trial, Residuals()
         if self.model.differentiate(trial):
             return True
