@@ -75,6 +75,5 @@ class Elastic(Model):
         if is_dense(hessian):
             return np.pad(hessian, (0, 1)) + np.diag(anchor)
         indptr = np.append(hessian.indptr, hessian.indptr[-1])
-        return sparse.csr_matrix(
-            (hessian.data, hessian.indices, indptr), shape=(self.n, self.n)
-        ) + sparse.diags(anchor, format="csr")
+        padded = sparse.csr_matrix((hessian.data, hessian.indices, indptr), shape=(self.n, self.n))
+        return padded + sparse.diags(anchor, format="csr")

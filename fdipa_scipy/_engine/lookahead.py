@@ -44,9 +44,8 @@ def look_ahead(
         dual = min(1.0, (1 - keep) * distance_to_zero(lam, dlam))
         g, lam = g + primal * dg, lam + dual * dlam
         curvature = model_curvature(point, target)
-        settled = min(primal, dual) > UNBLOCKED and -lam.dot(g) <= max(
-            GAP_SHARE * curvature, 10 * least_gap
-        )
+        small_gap = max(GAP_SHARE * curvature, 10 * least_gap)
+        settled = min(primal, dual) > UNBLOCKED and -lam.dot(g) <= small_gap
         if not round_ and (settled or curvature < 0):
             return first
         d, remaining = d + primal * (target.d - d), remaining * (1 - primal)
@@ -54,24 +53,11 @@ def look_ahead(
         if settled or curvature < 0 or round_ == ROUNDS or max_norm(d) > 10 * point.extent:
             break
         if not refactor(g, lam):
-            remaining = np.nan
+            remaining = 1.0
             break
-        predictor = solve_direction(system, point, multipliers, residual)
-        dg = predictor.change[:m] + (point.g - g)
-        omega, _ = corrector(
-            g,
-            lam,
-            dg,
-            predictor.multipliers[:m] - lam,
-            model_curvature(point, predictor),
-            least_gap,
-        )
-        rhs = np.zeros(n + len(residual))
-        rhs[n : n + m] = omega
-        z = system.solve(rhs)
-        full = predictor.d - z[:n]
-        target = Direction(full, predictor.multipliers - z[n:], point.jacobian.dot(full))
+        target = _aim(system, point, g, multipliers, residual, least_gap)
 
+    # The move so far is the direction, if it descends and removes most of h.
     before, slope = merit.c, float(point.grad.dot(d))
     progress = 1 - remaining
     if progress > 0.5 or (progress > 0 and not merit.removable):
@@ -84,3 +70,17 @@ def look_ahead(
     merit.restore(before, residual[m:])
     refactor(point.g, start)
     return first
+
+
+def _aim(
+    system: KKTSystem, point: Point, g: Array, multipliers: Array, residual: Array, least_gap: float
+) -> Direction:
+    """The two solves, as seen from linearized rows g. The direction still starts at the point."""
+    m, n = len(g), len(point.x)
+    predictor, lam = solve_direction(system, point, multipliers, residual), multipliers[:m]
+    dg, dlam = predictor.change[:m] + (point.g - g), predictor.multipliers[:m] - lam
+    rhs = np.zeros(n + len(residual))
+    rhs[n : n + m], _ = corrector(g, lam, dg, dlam, model_curvature(point, predictor), least_gap)
+    z = system.solve(rhs)
+    d = predictor.d - z[:n]
+    return Direction(d, predictor.multipliers - z[n:], point.jacobian.dot(d))

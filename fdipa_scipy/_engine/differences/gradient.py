@@ -105,9 +105,8 @@ class GradientByDifferences:
                 lengths, lean = np.where(blocked, self.share * lengths, lengths), self.share * lean
             lean = (x + lean) - x
             if lean.any():
-                lean_slope = self._slopes(probe, point, lean[None].copy(), np.array([0.5]))[
-                    0
-                ].item()
+                slopes, _ = self._slopes(probe, point, np.array([lean]), np.array([0.5]))
+                lean_slope = slopes.item()
         lengths = (x + lengths) - x
         found = []
         for batch in self._batches():

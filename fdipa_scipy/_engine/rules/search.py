@@ -18,7 +18,8 @@ from .merit import Merit
 
 LONGEST_MOVE = 3.0  # of the largest variable's size
 BLOCKED_KEEP = 0.3  # of its slack is left to a row that blocks the step, or the next ones crawl
-BENDS, MOST_BENDS = 3, 12  # the later ones only while they converge and the point is outside
+BENDS, MOST_BENDS = 3, 12  # the later ones only while they converge
+SHORTEST_SHARE = 1e-24  # of the first t
 ROUNDING = 4 * EPS
 MOST_NOISE = 1e-4  # of f: a larger jump is not noise
 
@@ -77,7 +78,7 @@ class Line(Search):
         self.rejected = []
         ceiling = np.where(direction.multipliers[: self.model.m] < 0, point.g, 0.0)
         before, t = merit.value(point), 1.0
-        while direction.slope < 0 and t > 1e-30:
+        while direction.slope < 0 and t > SHORTEST_SHARE:
             x = point.x + t * direction.d
             if not np.count_nonzero(x - point.x):
                 break
@@ -115,29 +116,16 @@ class Arc(Search):
         rounding = max(ROUNDING * rounding, min(self.noise, most_noise))
         if not slope < 10 * rounding:
             return None
-        e, bends, last_correction = None, 0, math.inf
-        for _ in range(80):
-            x = point.x + (t * (d + t * e) if e is not None else d if t == 1 else t * d)
-            step = x - point.x
-            if not np.count_nonzero(step):
-                break
+        path = _Parabola(model, self.system, point, d)
+        while t > SHORTEST_SHARE * first and (x := path.at(t)) is not None:
             trial, shrink = model.evaluate(x), self.nu
             if trial is not None:
                 inside = not model.m or largest(trial.g - 0.1 * keep * point.g) < 0
                 inside = inside and merit.allows(trial)
                 rise = merit.penalty(trial) - penalty
                 off_course = rise + t * direction.relief > rounding - 0.25 * t * slope
-                if (off_course or not inside) and bends < MOST_BENDS and model.is_curved:
-                    bend = self._bend(point, trial, step) / (t * t)
-                    correction = t * _length(bend if e is None else bend - e)
-                    converging = correction < 0.25 * last_correction
-                    if (
-                        (bends < BENDS or converging)
-                        and correction > 0
-                        and t * _length(bend) <= _length(d)
-                    ):
-                        e, bends, last_correction = bend, bends + 1, correction
-                        continue
+                if (off_course or not inside) and path.bend(trial, t):
+                    continue
                 if inside:
                     change = model.objective(trial) - point.f + rise
                     if change == 0 and -t * slope < most_noise:  # f is too coarse to show it
@@ -147,12 +135,9 @@ class Arc(Search):
                     if rounding < (noise := self._noise_seen(slope)) <= most_noise:
                         self.noise = noise
                         return self(point, direction, merit, keep)
-                    if (
-                        model.forward_step
-                        and largest(abs(step) / point.size) < 100 * model.forward_step
-                    ):
+                    if largest(abs(path.step) / point.size) < 100 * model.forward_step:
                         break  # a step this short only follows the error of the differences
-                    if t * slope < change < math.inf:  # the least of the parabola through these
+                    if t * slope < change < math.inf:  # where a quadratic through these is least
                         least = -0.5 * t * slope / (change - t * slope)
                         shrink = min(max(least, 0.2 * self.nu), self.nu)
             t *= shrink
@@ -166,10 +151,34 @@ class Arc(Search):
         steady = rise > math.sqrt(t / longer) * before > 0 and rise > -t * slope
         return 4 * rise if steady and rise > self.noise else 0.0
 
-    def _bend(self, point: Point, trial: Point, step: Array) -> Array:
-        """The move that cancels what the linearized rows failed to predict."""
-        remainder = (point.rows + point.jacobian.dot(step) - trial.rows) * self.model.curved
-        return self.system.solve(np.concatenate((np.zeros(len(step)), remainder)))[: len(step)]
+
+class _Parabola:
+    """x + t d + t^2 e, with e found from the trials."""
+
+    def __init__(self, model: Model, system: KKTSystem, point: Point, d: Array) -> None:
+        self.model, self.system, self.point, self.d = model, system, point, d
+        self.e: Array | None = None
+        self.bends, self.last_correction = 0, math.inf
+
+    def at(self, t: float) -> Array | None:
+        """None if the step is lost in rounding."""
+        x = self.point.x + t * (self.d if self.e is None else self.d + t * self.e)
+        self.step = x - self.point.x
+        return x if np.count_nonzero(self.step) else None
+
+    def bend(self, trial: Point, t: float) -> bool:
+        """Cancels what the linearized rows failed to predict at the trial, if that is of use."""
+        point, n = self.point, len(self.d)
+        if self.bends == MOST_BENDS or not self.model.is_curved:
+            return False
+        remainder = (point.rows + point.jacobian.dot(self.step) - trial.rows) * self.model.curved
+        e = self.system.solve(np.concatenate((np.zeros(n), remainder)))[:n] / (t * t)
+        correction = t * _length(e if self.e is None else e - self.e)
+        allowed = self.bends < BENDS or correction < 0.25 * self.last_correction
+        if not (allowed and correction > 0 and t * _length(e) <= _length(self.d)):
+            return False
+        self.e, self.bends, self.last_correction = e, self.bends + 1, correction
+        return True
 
 
 def _length(vector: Array) -> float:
