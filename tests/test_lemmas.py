@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from fdipa_scipy._engine.direction import deflected_direction, solve_direction
 from fdipa_scipy._engine.functions import Call, Constraint, Objective
 from fdipa_scipy._engine.linear.system import KKTSystem
+from fdipa_scipy._engine.merit import Merit
 from fdipa_scipy._engine.problem import Problem
-from fdipa_scipy._engine.rules.merit import Merit
 from fdipa_scipy._engine.rules.multipliers import Evidence, dikin
 from fdipa_scipy._engine.rules.search import Line
 from fdipa_scipy._engine.rules.weights import Constant, Curvature

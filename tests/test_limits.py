@@ -30,7 +30,9 @@ def test_maxfev_counts_differences_and_keeps_a_point_without_a_gradient(limit):
     assert res.x @ res.x < 1
 
 
-def test_maxtime(monkeypatch):
+@pytest.fixture
+def slow(monkeypatch):
+    """Rosenbrock's function, taking one second on a clock that is otherwise stopped."""
     clock = [0.0]
 
     def slow(x):
@@ -38,19 +40,16 @@ def test_maxtime(monkeypatch):
         return rosen(x)
 
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+    return slow
+
+
+def test_maxtime(slow):
     res = solve(slow, START, jac=rosen_der, constraints=DISC, options={"maxtime": 5.5})
     assert (res.status, res.nfev) == (11, 6)
     assert res.fun < rosen(START)
 
 
-def test_maxtime_holds_between_difference_points(monkeypatch):
-    clock = [0.0]
-
-    def slow(x):
-        clock[0] += 1.0
-        return rosen(x)
-
-    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+def test_maxtime_holds_between_difference_points(slow):
     res = solve(slow, np.zeros(30), options={"maxtime": 5.5})
     assert (res.status, res.nfev, res.fun) == (11, 6, 29)
 

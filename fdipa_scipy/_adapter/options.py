@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._engine.arrays import Array, every
-from .._engine.rules.merit import MERITS
+from .._engine.merit import MERITS
 from .._engine.rules.multipliers import MULTIPLIER_UPDATES
 from .._engine.rules.search import SEARCHES
 from .._engine.rules.weights import WEIGHTS

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from .._engine.arrays import Array, max_norm
 from .._engine.point import Point
@@ -13,7 +14,7 @@ from .._engine.problem import Problem
 from .._engine.state import State
 from .callback import Callback
 from .options import Options
-from .result import Result, describe, violation
+from .result import describe, violation
 
 _COLUMNS = ("fun", "constr_violation", "optimality", "step", "nfev")
 _HEADER = (
@@ -34,7 +35,12 @@ class Progress:
     def seek(self, phase: str, point: Point) -> None:
         if self.printing:
             self._print(
-                phase, math.nan, violation(point), math.nan, math.nan, self.problem.function.nfev
+                phase,
+                math.nan,
+                violation(self.problem, point),
+                math.nan,
+                math.nan,
+                self.problem.function.nfev,
             )
 
     def iterate(self, state: State) -> None:
@@ -44,7 +50,7 @@ class Progress:
             optimality = max_norm(point.grad + point.transposed.dot(state.residuals.multipliers))
             record = (
                 point.f,
-                violation(point),
+                violation(self.problem, point),
                 optimality,
                 state.step_length,
                 self.problem.function.nfev,
@@ -64,7 +70,7 @@ class Progress:
         history["nfev"] = history["nfev"].astype(int)
         return {"x": np.array(self.points).reshape(-1, self.problem.total), **history}
 
-    def finish(self, result: Result) -> None:
+    def finish(self, result: OptimizeResult) -> None:
         if self.options.verbosity >= 1:
             print(
                 f"{result.message}\n"

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-import textwrap
 import time
-from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -15,48 +13,18 @@ from .._engine.point import Point
 from .._engine.problem import Problem
 from .._engine.rows import Rows
 from .._engine.state import State
-
-_SHOWN = (
-    "message",
-    "success",
-    "status",
-    "fun",
-    "x",
-    "nit",
-    "nfev",
-    "njev",
-    "optimality",
-    "constr_violation",
-)
+from .brief_result import BriefResult
 
 
-class Result(OptimizeResult):  # type: ignore[misc]
-    """An `OptimizeResult` that prints briefly. It is pickled as a plain one."""
-
-    def __repr__(self) -> str:
-        indent = "\n" + " " * 18
-        lines = []
-        for name in (name for name in _SHOWN if name in self):
-            value = self[name]
-            if isinstance(value, np.ndarray):
-                text = np.array2string(value, 80, 6, threshold=20, edgeitems=4).splitlines()
-            else:
-                text = textwrap.wrap(
-                    f"{value:.10g}" if isinstance(value, float) else str(value), 80
-                )
-            lines.append(f"{name:>16}: {indent.join(text)}")
-        others = textwrap.wrap(", ".join(name for name in self if name not in _SHOWN), 80)
-        return "\n".join([*lines, f"{'other fields':>16}: {indent.join(others)}"])
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return OptimizeResult, (), None, None, iter(self.items())
-
-
-def violation(point: Point) -> float:
+def violation(problem: Problem, point: Point) -> float:
+    """Of the limits as the user gave them, even if they were relaxed."""
+    if problem.relaxed:
+        pairs = zip(problem.constraints, point.user_values, strict=True)
+        return max(float(np.fmax(c.lower - v, v - c.upper).max(initial=0.0)) for c, v in pairs)
     return max(largest(point.g) if point.g.size else 0.0, max_norm(point.h), 0.0)
 
 
-def describe(problem: Problem, state: State, with_bounds: bool) -> Result:
+def describe(problem: Problem, state: State, with_bounds: bool) -> OptimizeResult:
     """Everything about the state's point. It calls none of the user's functions."""
     point, rows, objective = state.point, problem.rows, problem.function
     multipliers = state.residuals.multipliers
@@ -74,7 +42,7 @@ def describe(problem: Problem, state: State, with_bounds: bool) -> Result:
         v.append(_bound_multipliers(problem, point, grad, signed[: problem.n], v))
         constr.append(x.copy())
     bounds_count = [0] * with_bounds
-    return Result(
+    return BriefResult(
         x=x,
         fun=point.f,
         jac=grad,
@@ -88,9 +56,7 @@ def describe(problem: Problem, state: State, with_bounds: bool) -> Result:
         grad=grad.copy(),
         lagrangian_grad=_spread(problem, lagrangian, 0.0),
         optimality=max_norm(lagrangian),
-        constr_violation=violation(point)
-        if not problem.relaxed
-        else _unrelaxed_violation(problem, point),
+        constr_violation=violation(problem, point),
         constr_nfev=[c.nfev for c in problem.constraints] + bounds_count,
         constr_njev=[c.njev for c in problem.constraints] + bounds_count,
         constr_nhev=[c.nhev for c in problem.constraints] + bounds_count,
@@ -99,11 +65,6 @@ def describe(problem: Problem, state: State, with_bounds: bool) -> Result:
         method="fdipa",
         relaxed=problem.relaxed,
     )
-
-
-def _unrelaxed_violation(problem: Problem, point: Point) -> float:
-    pairs = zip(problem.constraints, point.user_values, strict=True)
-    return max(float(np.maximum(c.lower - v, v - c.upper).max(initial=0.0)) for c, v in pairs)
 
 
 def _spread(problem: Problem, values: Array, at_fixed: float) -> Array:

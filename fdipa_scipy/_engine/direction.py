@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import Array
 from .linear.system import KKTSystem
+from .merit import Merit
 from .point import Point
-
-if TYPE_CHECKING:
-    from .rules.merit import Merit
 
 
 class Direction(NamedTuple):

@@ -8,11 +8,11 @@ from .arrays import Array, largest
 from .direction import Direction, deflected_direction, solve_direction
 from .linear.system import KKTSystem
 from .lookahead import look_ahead
+from .merit import MERITS, Merit
 from .model import Model
 from .point import Point
 from .recovery import Recovery, Remedy
 from .rules import choose_curvature
-from .rules.merit import MERITS, Merit
 from .rules.multipliers import MULTIPLIER_UPDATES, Evidence
 from .rules.search import SEARCHES, Step
 from .rules.weights import WEIGHTS

@@ -14,8 +14,8 @@ import numpy as np
 from .arrays import Array, max_norm
 from .direction import Direction, distance_to_zero, model_curvature, solve_direction
 from .linear.system import KKTSystem
+from .merit import Merit
 from .point import Point
-from .rules.merit import Merit
 from .rules.weights import corrector
 
 ROUNDS = 3

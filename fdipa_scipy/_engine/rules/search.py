@@ -10,11 +10,11 @@ import numpy as np
 from ..arrays import EPS, TINY, Array, largest
 from ..direction import Direction
 from ..linear.system import KKTSystem
+from ..merit import Merit
 from ..model import Model
 from ..point import Point
 from ..settings import Settings
 from ..state import Residuals, State
-from .merit import Merit
 
 LONGEST_MOVE = 3.0  # of the largest variable's size
 BLOCKED_KEEP = 0.3  # of its slack is left to a row that blocks the step, or the next ones crawl
