@@ -11,7 +11,8 @@ from fdipa_scipy._engine.box import Box
 from fdipa_scipy._engine.differences.colouring import colour_columns
 from fdipa_scipy._engine.linear.assembly import Assembly, Placement, coordinates
 from fdipa_scipy._engine.linear.ldl import SuperLu
-from fdipa_scipy._engine.linear.system import KKTSystem, LowRank
+from fdipa_scipy._engine.linear.lowrank import LowRank
+from fdipa_scipy._engine.linear.system import KKTSystem
 
 
 @pytest.fixture(params=["dense", "mixed", "qdldl", "superlu"])

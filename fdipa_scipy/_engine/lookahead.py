@@ -18,7 +18,7 @@ from .merit import Merit
 from .point import Point
 from .rules.weights import corrector
 
-ROUNDS = 3
+ROUNDS, LOW_RANK_ROUNDS = 3, 1  # with a low-rank B, each factorization costs a dozen solves
 UNBLOCKED = 0.9
 GAP_SHARE = 0.05  # of d'Bd: a gap below this is not what limits the step
 
@@ -37,7 +37,8 @@ def look_ahead(
     """A better direction than `first`, or `first`. `refactor(g, lam)` renews the system."""
     m, n, start = len(lam), len(point.x), lam
     g, d, remaining, target = point.g, np.zeros(n), 1.0, first
-    for round_ in range(ROUNDS + 1):
+    rounds = LOW_RANK_ROUNDS if system.has_low_rank else ROUNDS
+    for round_ in range(rounds + 1):
         dg = target.change[:m] + (point.g - g) if round_ else target.change[:m]
         dlam = target.multipliers[:m] - lam
         primal = min(1.0, (1 - keep) * (distance_to_zero(g, dg) if round_ else first.edge))
@@ -50,7 +51,7 @@ def look_ahead(
             return first
         d, remaining = d + primal * (target.d - d), remaining * (1 - primal)
         multipliers = np.concatenate((lam, target.multipliers[m:]))
-        if settled or curvature < 0 or round_ == ROUNDS or max_norm(d) > 10 * point.extent:
+        if settled or curvature < 0 or round_ == rounds or max_norm(d) > 10 * point.extent:
             break
         if not refactor(g, lam):
             remaining = 1.0

@@ -11,7 +11,7 @@ from scipy.linalg.blas import dger
 
 from ..arrays import TINY, Array, Matrix
 from ..linear.limits import refuse_dense_system
-from ..linear.system import LowRank
+from ..linear.lowrank import LowRank
 from ..point import Point
 from .curvature import Identity
 
