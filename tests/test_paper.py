@@ -95,7 +95,7 @@ RULES = {
 }
 
 
-@pytest.mark.parametrize("values", itertools.product(*RULES.values()), ids="-".join)
+@pytest.mark.parametrize("values", list(itertools.product(*RULES.values())), ids="-".join)
 def test_every_combination_works(values):
     def sphere_hessian(x, v):
         return 2 * v[0] * np.eye(3)

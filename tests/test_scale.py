@@ -133,22 +133,23 @@ def failing(x):
     return rosen(x)
 
 
-class TestWorkers:
-    @pytest.fixture(scope="class", params=["count", "process pool", "dask"])
-    def workers(self, request):
-        if request.param == "count":
-            yield 2
-        elif request.param == "process pool":
-            with ProcessPoolExecutor(2) as pool:
-                yield pool.map
-        else:
-            distributed = pytest.importorskip("distributed")
-            cluster = distributed.LocalCluster(
-                n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1"
-            )
-            with cluster, distributed.Client(cluster) as client:
-                yield client.map
+@pytest.fixture(scope="module", params=["count", "process pool", "dask"])
+def workers(request):
+    if request.param == "count":
+        yield 2
+    elif request.param == "process pool":
+        with ProcessPoolExecutor(2) as pool:
+            yield pool.map
+    else:
+        distributed = pytest.importorskip("distributed")
+        cluster = distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1"
+        )
+        with cluster, distributed.Client(cluster) as client:
+            yield client.map
 
+
+class TestWorkers:
     def test_the_same_bits_as_in_series(self, workers):
         arguments = {"fun": rosen, "x0": [0.5, 0.2, 0.3], "constraints": ineq(lambda x: 1 - x @ x)}
         series, parallel = solve(**arguments), solve(**arguments, options={"workers": workers})
