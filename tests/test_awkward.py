@@ -175,6 +175,18 @@ class TestScales:
         )
         assert_solves(res, [0, 0])
 
+    @pytest.mark.parametrize("stiffness", [1e10, 1e12, 1e13])
+    @pytest.mark.parametrize("x0", [[1, 2], [3, 1], [10, 10.1]])
+    def test_the_floor_of_a_steep_valley_is_no_minimum(self, stiffness, x0):
+        across = np.array([1.0, -1.0])
+        res = solve(
+            lambda x: stiffness * (across @ x) ** 2 - x[0] ** 2,
+            x0,
+            jac=lambda x: 2 * stiffness * (across @ x) * across - [2 * x[0], 0],
+        )
+        assert not res.success
+        assert res.fun < -1e6
+
     def test_a_large_offset_in_f_does_not_hide_the_gradient(self):
         assert_solves(solve(lambda x: 1e9 + distance_to(2, 1)(x), [0, 0]), [2, 1], 1e-3)
 

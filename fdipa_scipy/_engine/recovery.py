@@ -6,7 +6,7 @@ import math
 from enum import Enum, auto
 from itertools import pairwise
 
-from .arrays import EPS
+from .arrays import EPS, largest
 from .model import Model
 from .point import Point
 from .restoration import restore_equalities, unmet_equalities
@@ -16,6 +16,7 @@ from .state import Observer, Residuals, State
 from .status import Status
 
 SHORT_STEP = 1e-3
+LEFT_BEHIND = 1e-3  # a distance, relative to the variables' sizes
 UNMET = 1e-8  # a relative error of the equalities
 EXPLOSION = 1e10  # multipliers this much larger than the gradient: the linearized rows conflict
 FAR, TOO_FAR = 1e9, 1e20  # of the size at the start: unbounded if stuck there, and in any case
@@ -59,6 +60,8 @@ class Recovery:
         point, residuals = self.state.point, self.state.residuals
         if residuals.acceptable:
             self.acceptable = point, residuals
+        elif self.acceptable is not None and _has_left(self.acceptable[0], point):
+            self.acceptable = None
         error = max(residuals.error, residuals.infeasibility)
         if halved := error < 0.5 * self.least_error:
             self.least_error = error
@@ -159,3 +162,8 @@ class Recovery:
             if self.state.conflict.size:
                 return Status.INFEASIBLE
         return Status.STALLED
+
+
+def _has_left(before: Point, point: Point) -> bool:
+    """A descent to some other place shows that rounding was not what held `before` back."""
+    return point.f < before.f and largest(abs(point.x - before.x) / before.size) > LEFT_BEHIND

@@ -15,6 +15,7 @@ from .state import Residuals
 STATIONARITY, DIFFERENCED_STATIONARITY, ABSOLUTE, GAP, EQUALITIES = 1e-7, 1e-6, 1e-8, 1e-10, 1e-9
 ACCEPTABLE = 1e-6  # the error that counts as converged once no step makes progress
 NOISIEST = 1e-3  # the largest that noise in the functions may excuse
+LOOSE, DIFFERENCED_LOOSE = 1e-5, 1e-2  # of the gradient scale; rounding may forbid a stricter one
 ORDER_ONE = 2.0  # an absolute tolerance means something only while |f| is below this
 
 NEARBY = 0.1  # a distance, relative to the variables' sizes
@@ -107,7 +108,8 @@ class Termination:
             return Residuals(multipliers, error, infeasibility, amplification)
 
         # In large units, rounding puts the absolute scale out of reach.
-        loose = 1e-2 * min(scale, self._gradient_nearby(TINY)) if strict < 1e-2 * scale else 0.0
+        share = DIFFERENCED_LOOSE if model.differenced else LOOSE
+        loose = share * min(scale, self._gradient_nearby(TINY)) if strict < share * scale else 0.0
         acceptable = (
             stationarity <= max(tolerance * max(strict, loose), noise)
             and gap <= max(tolerance, self.gap) * max(f_scale, loose)
