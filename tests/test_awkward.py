@@ -137,6 +137,27 @@ class TestSets:
         assert_solves(res, counts / 200)
         assert_allclose(res.history["x"].sum(axis=1), 1, atol=1e-12, rtol=0)
 
+    def test_phase_one_does_not_crawl_after_nonlinear_equalities(self):
+        """The variables are a craft's positions, speeds, thrusts and costs so far."""
+        n, h = 10, 10.0
+        step, change, zero = h * np.eye(n), np.eye(n) - np.eye(n, k=-1), np.zeros((n, n))
+        motion = np.block([[change, -step, zero, zero], [zero, change, -step, zero]])
+        rows = np.vstack([motion, np.eye(4 * n)[[n - 1, 2 * n - 1]]])
+        goal = np.r_[np.zeros(2 * n), 1000, 10]
+        cost = eq(
+            lambda x: change @ x[3 * n :] - h * x[2 * n : 3 * n] ** 2,
+            jac=lambda x: np.hstack([zero, zero, -2 * step * x[2 * n : 3 * n], change]),
+        )
+        res = solve(
+            lambda x: x[-1],
+            np.zeros(4 * n),
+            jac=lambda x: np.eye(4 * n)[-1],
+            constraints=[cost, LinearConstraint(rows, goal, goal)],
+            options={"maxiter": 0},
+        )
+        assert_allclose(rows @ res.x, goal, atol=1e-7)
+        assert res.constr_nfev[0] < 35
+
     def test_a_constant_objective_finds_a_feasible_point(self):
         res = solve(
             lambda x: 7.0, [3, 3], constraints=[eq(lambda x: x @ x - 1), ineq(lambda x: -x[0])]

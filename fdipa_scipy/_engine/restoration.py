@@ -16,7 +16,8 @@ from .state import Observer
 from .termination import equality_error
 
 MARGIN = 1e-3  # how far inside each row aims, relative to its scale; shrinks when that fails
-LEAST_MARGIN = 1e-7
+LEAST_MARGIN, QUICK_MARGIN = 1e-7, 5e-6
+QUICK_SLOW_STEPS = 8  # that fail to halve the misfit
 LINEAR_EQUALITY_WEIGHT, BOUND_WEIGHT = 1e3, 1e5
 DAMPING = 1e-3
 OTHER_STARTS = 8
@@ -28,19 +29,23 @@ def reduce_violation(
     point: Point,
     done: Callable[[Point], bool],
     report: Callable[[Point], None],
-    least_margin: float = LEAST_MARGIN,
+    quick: bool = False,
     linear_weight: float = LINEAR_EQUALITY_WEIGHT,
 ) -> Point:
-    """Steps until a point is `done` or no step helps, and returns that last point."""
+    """Steps until a point is `done` or no step helps, and returns that last point.
+
+    If `quick`, it gives up once progress is slow, since the engine on min z will do better.
+    """
     system, m, bounds = KKTSystem(model.box), model.m, model.box.count
     emphasis = np.ones(len(point.rows))
     emphasis[:bounds] = BOUND_WEIGHT
     emphasis[m:] += (linear_weight - 1) * (1 - model.curved[m:])
-    margin, damping = MARGIN, DAMPING
+    margin, damping, slow_steps = MARGIN, DAMPING, 0
+    least_margin, patience = (QUICK_MARGIN, QUICK_SLOW_STEPS) if quick else (LEAST_MARGIN, math.inf)
     # With linear rows only, the first steps have seen all there is to see.
     steps, tries = (100, 10) if model.is_curved else (6, 2)
     for _ in range(steps):
-        if margin < least_margin or not model.linearize(point):
+        if margin < least_margin or slow_steps >= patience or not model.linearize(point):
             break
         norms = row_norms(point.jacobian, point.size)
         # A flat row is measured by its value, or it would outweigh all others.
@@ -67,6 +72,7 @@ def reduce_violation(
             after, damping = before, DAMPING
         if after > (0.99 if after < (30 * margin) ** 2 * len(aim) else 1 - 1e-4) * before:
             margin /= 10
+        slow_steps += after > 0.5 * before
     return point
 
 

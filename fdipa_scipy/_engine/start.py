@@ -24,7 +24,6 @@ from .termination import equality_error
 ON_EQUALITY = 1e-12
 RELAXATION = 1e-8
 SQUEEZED = 1e-8  # a slack too small to start from
-QUICK_MARGIN = 5e-6  # where Levenberg-Marquardt hands over to the engine
 
 ATTEMPTS_BEFORE_RELAXING = 3
 ELASTIC = Settings(maxiter=200, gtol=1e-9, barrier_tol=1e-13)
@@ -70,7 +69,7 @@ class PhaseOne:
         problem = self.problem
         if self._ready(start):
             return start
-        point = reduce_violation(problem, start, self._ready, self._report, QUICK_MARGIN)
+        point = reduce_violation(problem, start, self._ready, self._report, quick=True)
         if self._ready(point):
             return point
         if not (problem.linearize(point) and problem.linearize(start)):
@@ -89,7 +88,7 @@ class PhaseOne:
             if start.inside:
                 return start
             point = reduce_violation(
-                problem, start, lambda p: p.inside, self._report, QUICK_MARGIN, 1.0
+                problem, start, lambda p: p.inside, self._report, quick=True, linear_weight=1.0
             )
             if point.inside:
                 return point
