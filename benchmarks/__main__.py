@@ -38,6 +38,17 @@ def large() -> None:
     _report("large", plans, limit=15, repeat=2)
 
 
+def more() -> None:
+    """Problems that had no part in choosing the constants."""
+    solvers = {"fdipa": FDIPA, "IPOPT": ipopt}
+    results = compare("more-small", 1, {**solvers, "SLSQP-tight": SLSQP_TIGHT})
+    print_table("more-small.csv, gradients", results, "SLSQP-tight")
+    print_table("more-small.csv, Hessians", compare("more-small", 2, solvers), "IPOPT")
+    for given, derivatives in (("gradients", 1), ("Hessians", 2)):
+        results = compare("more-large", derivatives, solvers, limit=15, repeat=2)
+        print_table(f"more-large.csv, {given}", results, "IPOPT")
+
+
 def options() -> None:
     changes = [
         ("multiplier_update", "newton"),
@@ -65,6 +76,7 @@ def options() -> None:
 SUITES = {
     "small": small,
     "large": large,
+    "more": more,
     "options": options,
     "units": units.main,
     "dense": scale.dense,
