@@ -15,7 +15,7 @@ Results = dict[str, list[Verdict]]
 
 
 def read_set(name: str) -> dict[str, float]:
-    """Each problem of a list in this folder, or of 'HS', with the lowest feasible objective known."""
+    """Each problem of a list in this folder, or of 'HS', with its lowest known objective."""
     with (Path(__file__).parent / f"{'small' if name == 'HS' else name}.csv").open() as file:
         best = {row["problem"]: float(row["best"]) for row in csv.DictReader(file)}
     return {k: v for k, v in best.items() if name != "HS" or k.startswith("HS")}
