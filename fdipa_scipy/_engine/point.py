@@ -40,3 +40,7 @@ class Point:
     @property
     def inside(self) -> bool:
         return not self.g.size or largest(self.g) < 0
+
+    def relative_length(self, move: Array) -> float:
+        """The largest share of its size by which a variable moves."""
+        return largest(abs(move) / self.size)

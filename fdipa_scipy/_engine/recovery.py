@@ -6,7 +6,7 @@ import math
 from enum import Enum, auto
 from itertools import pairwise
 
-from .arrays import EPS, largest
+from .arrays import EPS
 from .model import Model
 from .point import Point
 from .restoration import restore_equalities, unmet_equalities
@@ -166,4 +166,4 @@ class Recovery:
 
 def _has_left(before: Point, point: Point) -> bool:
     """A descent to some other place shows that rounding was not what held `before` back."""
-    return point.f < before.f and largest(abs(point.x - before.x) / before.size) > LEFT_BEHIND
+    return point.f < before.f and before.relative_length(point.x - before.x) > LEFT_BEHIND

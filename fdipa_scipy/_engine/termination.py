@@ -77,7 +77,7 @@ class Termination:
 
     def note_rejections(self, point: Point, d: Array, rejected: list[Rejection]) -> None:
         """A rise of f close by shows the scale when the run starts at a minimum."""
-        length = largest(abs(d) / point.size)
+        length = point.relative_length(d)
         for t, _, f in reversed(rejected):  # the closest: a wall farther off says nothing
             if 1e-3 <= t * length <= FORGETTING_DISTANCE:
                 self.scale = max(self.scale, (f - point.f) / (t * length))

@@ -99,7 +99,7 @@ class GradientByDifferences:
         if blocked is not None:
             lean = inward_move(self.model, self._system, point, abs(lengths) * blocked)
             # In a sharp corner the move is long; shorter steps balance its truncation error.
-            stretch = largest(abs(lean) / point.size) / largest(abs(lengths) / point.size)
+            stretch = point.relative_length(lean) / point.relative_length(lengths)
             if stretch > 10:
                 self.share = (10 / stretch) ** (2 / 3 if self.second_order else 1 / 2)
                 lengths, lean = np.where(blocked, self.share * lengths, lengths), self.share * lean
@@ -122,7 +122,7 @@ class GradientByDifferences:
         """From the linearized rows: signed steps, second points, and the axes blocked both ways."""
         lengths, m = self.steps.lengths(point.size), self.model.m
         central = np.full(len(lengths), -1.0)
-        relative = largest(lengths / point.size)
+        relative = point.relative_length(lengths)
         near = (point.g > -4 * relative * point.row_scale[:m]).nonzero()[0]
         if not near.size:
             return lengths, central, None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import nnls
 
-from ..arrays import TINY, Array, dense, largest, row_norms
+from ..arrays import TINY, Array, dense, row_norms
 from ..linear.hinge import hinge_least_squares
 from ..linear.system import KKTSystem
 from ..model import Model
@@ -17,7 +17,7 @@ LONGEST_MOVE = 1e6  # of the step
 
 def inward_move(model: Model, system: KKTSystem, point: Point, lengths: Array) -> Array:
     """Exact where that is cheap and possible, else a compromise that the caller must shorten."""
-    m, relative = model.m, largest(lengths / point.size)
+    m, relative = model.m, point.relative_length(lengths)
     room = 1.2 * row_norms(point.jacobian, lengths)
     room += 10 * relative**2 * model.curved * point.row_scale
     excess = 0.5 * point.rows + room

@@ -135,7 +135,7 @@ class Arc(Search):
                     if rounding < (noise := self._noise_seen(slope)) <= most_noise:
                         self.noise = noise
                         return self(point, direction, merit, keep)
-                    if largest(abs(path.step) / point.size) < 100 * model.forward_step:
+                    if point.relative_length(path.step) < 100 * model.forward_step:
                         break  # a step this short only follows the error of the differences
                     if t * slope < change < math.inf:  # where a quadratic through these is least
                         least = -0.5 * t * slope / (change - t * slope)
