@@ -10,43 +10,44 @@ from fdipa_scipy import fdipa
 
 from . import frontier, pictures, scale, units
 from .solvers import FDIPA, SLSQP, SLSQP_TIGHT, TRUST_CONSTR, fdipa_without_qdldl, ipopt, method
-from .tables import compare, print_table
+from .tables import Results, compare, print_table
+
+Plan = tuple[int, str, dict]  # the order of the derivatives, the base of the ratios, the peers
+GIVEN = ("no derivatives", "gradients", "Hessians")
+LARGE = {"limit": 15, "repeat": 2}
 
 
-def _report(name: str, plans: list[tuple[str, int, str, dict]], limit: float, repeat: int) -> None:
+def _tables(name: str, plans: list[Plan], **effort: int) -> dict[str, Results]:
     runs = {}
-    for given, derivatives, base, solvers in plans:
-        solvers = {"fdipa": FDIPA, **solvers, "trust-constr": TRUST_CONSTR}
-        runs[given] = compare(name, derivatives, solvers, limit, repeat)
+    for derivatives, base, peers in plans:
+        given = GIVEN[derivatives]
+        runs[given] = compare(name, derivatives, {"fdipa": FDIPA, **peers}, **effort)
         print_table(f"{name}.csv, {given}", runs[given], base)
-    pictures.profiles(runs, f"profiles-{name}.png")
+    return runs
 
 
 def small() -> None:
-    slsqp = {"SLSQP-tight": SLSQP_TIGHT, "SLSQP": SLSQP}
+    slsqp, trust = {"SLSQP-tight": SLSQP_TIGHT, "SLSQP": SLSQP}, {"trust-constr": TRUST_CONSTR}
     plans = [
-        ("gradients", 1, "SLSQP-tight", {**slsqp, "IPOPT": ipopt}),
-        ("Hessians", 2, "IPOPT", {"IPOPT": ipopt}),
-        ("no derivatives", 0, "SLSQP-tight", slsqp),
+        (1, "SLSQP-tight", {**slsqp, "IPOPT": ipopt, **trust}),
+        (2, "IPOPT", {"IPOPT": ipopt, **trust}),
+        (0, "SLSQP-tight", {**slsqp, **trust}),
     ]
-    _report("small", plans, limit=5, repeat=3)
+    pictures.profiles(_tables("small", plans), "profiles-small.png")
 
 
 def large() -> None:
-    solvers = {"fdipa, SuperLU": fdipa_without_qdldl, "IPOPT": ipopt}
-    plans = [("Hessians", 2, "IPOPT", solvers), ("gradients", 1, "IPOPT", solvers)]
-    _report("large", plans, limit=15, repeat=2)
+    peers = {"fdipa, SuperLU": fdipa_without_qdldl, "IPOPT": ipopt, "trust-constr": TRUST_CONSTR}
+    runs = _tables("large", [(2, "IPOPT", peers), (1, "IPOPT", peers)], **LARGE)
+    pictures.profiles(runs, "profiles-large.png")
 
 
 def more() -> None:
-    """Problems that had no part in choosing the constants."""
-    solvers = {"fdipa": FDIPA, "IPOPT": ipopt}
-    results = compare("more-small", 1, {**solvers, "SLSQP-tight": SLSQP_TIGHT})
-    print_table("more-small.csv, gradients", results, "SLSQP-tight")
-    print_table("more-small.csv, Hessians", compare("more-small", 2, solvers), "IPOPT")
-    for given, derivatives in (("gradients", 1), ("Hessians", 2)):
-        results = compare("more-large", derivatives, solvers, limit=15, repeat=2)
-        print_table(f"more-large.csv, {given}", results, "IPOPT")
+    """Problems beyond the two sets on which the constants were tuned."""
+    peers = {"IPOPT": ipopt}
+    with_slsqp = {**peers, "SLSQP-tight": SLSQP_TIGHT}
+    _tables("more-small", [(1, "SLSQP-tight", with_slsqp), (2, "IPOPT", peers)])
+    _tables("more-large", [(1, "IPOPT", peers), (2, "IPOPT", peers)], **LARGE)
 
 
 def options() -> None:
