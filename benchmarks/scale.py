@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import resource
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,11 +15,19 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 
 from fdipa_scipy import fdipa
 
+from .markdown import print_table, times
+from .record import Record
+from .request import Request
 
-def _timed(arguments: dict, method: Any, **options: Any) -> tuple[OptimizeResult, float]:
-    start = time.perf_counter()
+REPEATS = 3  # timed solves, besides the one that is recorded
+
+
+def _timed(
+    arguments: dict, method: Any, clock: Callable[[], float] = time.process_time, **options: Any
+) -> tuple[OptimizeResult, float]:
+    start = clock()
     result = minimize(**arguments, method=method, options=options)
-    return result, time.perf_counter() - start
+    return result, clock() - start
 
 
 def _portfolio(n: int) -> dict:
@@ -32,7 +41,7 @@ def _portfolio(n: int) -> dict:
         "jac": lambda w: 2 * covariance @ w - mean,
         "x0": np.full(n, 1 / n),
         "bounds": Bounds(0, 1),
-        "constraints": LinearConstraint(np.ones(n), 1, 1),
+        "constraints": [LinearConstraint(np.ones(n), 1, 1)],
     }
 
 
@@ -50,28 +59,42 @@ def _fit(n: int) -> dict:
     }
 
 
-def dense() -> None:
-    print("\nDense problems, gradients, against SLSQP-tight\n")
-    print(
-        "| Problem | n | Objective calls | Time | f minus SLSQP's, relative |\n" + "|---" * 5 + "|"
+def _side_by_side(arguments: dict) -> list[str]:
+    simulations, seconds, results = [], [], []
+    for method, options in ((fdipa, {}), ("SLSQP", {"ftol": 1e-10, "maxiter": 3000})):
+        record = Record()
+        result, shortest = _timed(record.watch(arguments), method, **options)
+        for _ in range(REPEATS if shortest < 1 else 0):
+            shortest = min(shortest, _timed(arguments, method, **options)[1])
+        simulations.append(len(record.simulated))
+        seconds.append(shortest)
+        results.append(result)
+    ours, theirs = results
+    gap = f"{(ours.fun - theirs.fun) / abs(theirs.fun):.0e}" if ours.success else "failed"
+    return [times(simulations[0] / simulations[1]), times(seconds[0] / seconds[1]), gap]
+
+
+def dense(request: Request) -> None:
+    # SLSQP needs a minute or more for a portfolio of 1,000.
+    portfolios = [
+        ("portfolio", _portfolio, n) for n in (200, 500, 1000)[: 3 if request.slow else 2]
+    ]
+    fits = [("robust fit", _fit, n) for n in (200, 500, 1000)]
+    print_table(
+        "Dense problems, gradients, against SLSQP-tight",
+        ["Problem", "n", "Simulations", "Time", "f minus SLSQP's, relative"],
+        ([name, n, *_side_by_side(build(n))] for name, build, n in portfolios + fits),
     )
-    ratios = []
-    for name, build in (("portfolio", _portfolio), ("robust fit", _fit)):
-        for n in (200, 500, 1000):
-            arguments = build(n)
-            ours, our_time = _timed(arguments, fdipa)
-            theirs, their_time = _timed(arguments, "SLSQP", ftol=1e-10, maxiter=3000)
-            ratios.append(our_time / their_time)
-            gap = f"{(ours.fun - theirs.fun) / abs(theirs.fun):.0e}" if ours.success else "failed"
-            print(
-                f"| {name} | {n} | {ours.nfev / theirs.nfev:.2f}x | {ratios[-1]:.2f}x | {gap} |",
-                flush=True,
-            )
-    print(f"\nGeometric mean of the times: {np.exp(np.mean(np.log(ratios))):.2f}x.")
 
 
-def _banded(n: int, hessians: bool) -> tuple[int, float, float]:
-    """The iterations, the seconds for one, and the process's peak memory in MiB."""
+class Effort(NamedTuple):
+    simulations: int
+    iterations: int
+    seconds: float  # for one iteration
+    memory: float  # the process's peak, in MiB
+
+
+def _banded(n: int, hessians: bool) -> Effort:
     goal = 1 + np.sin(np.arange(n))
     rows = NonlinearConstraint(
         lambda x: x[:-1] ** 2 + x[1:] ** 2,
@@ -85,39 +108,42 @@ def _banded(n: int, hessians: bool) -> tuple[int, float, float]:
     arguments = {
         "fun": lambda x: np.cosh(x - goal).sum(),
         "jac": lambda x: np.sinh(x - goal),
-        "hess": (lambda x: sparse.diags(np.cosh(x - goal), format="csr")) if hessians else None,
         "x0": np.full(n, 0.5),
         "bounds": Bounds(0.1, 3),
         "constraints": [rows, LinearConstraint(sparse.csr_matrix(np.ones(n)), -np.inf, 0.7 * n)],
     }
-    result, seconds = min((_timed(arguments, fdipa) for _ in range(3)), key=lambda run: run[1])
+    if hessians:
+        arguments["hess"] = lambda x: sparse.diags(np.cosh(x - goal), format="csr")
+    seconds = min(_timed(arguments, fdipa)[1] for _ in range(REPEATS))
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    record = Record()
+    result = minimize(**record.watch(arguments), method=fdipa)
     if not result.success:
         raise RuntimeError(result.message)
-    return (
-        result.nit,
-        seconds / result.nit,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
-    )
+    return Effort(len(record.simulated), result.nit, seconds / result.nit, memory)
 
 
-def banded() -> None:
-    print("\nA banded problem with a budget row, n = 100,000 against n = 10,000\n")
-    print(
-        "| Given | Iterations | Time per iteration | Peak memory | Peak memory at 100,000 |\n"
-        + "|---" * 5
-        + "|"
+def _growth(hessians: bool) -> list[str]:
+    runs = []
+    for n in (10_000, 100_000):  # a process each, or the peaks would mix
+        with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
+            runs.append(pool.submit(_banded, n, hessians).result())
+    small, large = runs
+    return [
+        f"{large.simulations} against {small.simulations}",
+        f"{large.iterations} against {small.iterations}",
+        f"{large.seconds / small.seconds:.1f}x",
+        f"{large.memory / small.memory:.1f}x",
+        f"{large.memory:.0f} MiB",
+    ]
+
+
+def banded(_: Request) -> None:
+    print_table(
+        "A banded problem with a budget row, n = 100,000 against n = 10,000",
+        ["Given", "Simulations", "Iterations", "Time per iteration", "Peak memory", "At 100,000"],
+        ([given, *_growth(given == "Hessians")] for given in ("Hessians", "gradients")),
     )
-    for given, hessians in (("Hessians", True), ("gradients", False)):
-        runs = []
-        for n in (10_000, 100_000):  # a process each, or the peaks would mix
-            with ProcessPoolExecutor(1, get_context("forkserver")) as pool:
-                runs.append(pool.submit(_banded, n, hessians).result())
-        small, large = runs
-        print(
-            f"| {given} | {large[0]} against {small[0]} | {large[1] / small[1]:.1f}x "
-            f"| {large[2] / small[2]:.1f}x | {large[2]:.0f} MiB |",
-            flush=True,
-        )
 
 
 def _simulation(x: np.ndarray) -> float:
@@ -128,13 +154,12 @@ def _simulation(x: np.ndarray) -> float:
     return float(np.cosh(x - np.linspace(-1, 2, len(x))).sum())
 
 
-def workers() -> None:
+def workers(_: Request) -> None:
+    """By the clock on the wall, so it needs two idle cores."""
     ball = NonlinearConstraint(lambda x: x @ x, -np.inf, 9)
     arguments = {"fun": _simulation, "x0": np.zeros(20), "constraints": ball}
-    (series, alone), (parallel, shared) = (
-        _timed(arguments, fdipa),
-        _timed(arguments, fdipa, workers=2),
-    )
+    series, alone = _timed(arguments, fdipa, time.perf_counter)
+    parallel, shared = _timed(arguments, fdipa, time.perf_counter, workers=2)
     same = "the same bits" if np.array_equal(series.x, parallel.x) else "a DIFFERENT answer"
     print(
         f"\nA 20 ms objective, n = 20: `workers=2` is {alone / shared:.2f}x as fast, with {same}."

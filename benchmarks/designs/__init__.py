@@ -1,0 +1,1 @@
+"""Design problems, in which one simulation gives the objective and every constraint."""
