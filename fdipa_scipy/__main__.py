@@ -7,7 +7,7 @@ from typing import Any
 from scipy.optimize import minimize
 
 from . import _truss, fdipa
-from ._engine.arrays import Array
+from ._engine.terms.arrays import Array
 
 
 def _size(label: str, method: Any) -> str:

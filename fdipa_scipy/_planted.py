@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from ._engine.arrays import Array
+from ._engine.terms.arrays import Array
 
 KINDS = ("lp", "qp", "qcqp", "nonconvex")
 ROLES = ("inactive", "active", "weak", "duplicate")

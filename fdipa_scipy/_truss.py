@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import Bounds, NonlinearConstraint
 
-from ._engine.arrays import Array
+from ._engine.terms.arrays import Array
 
 MODULUS, DENSITY, LOAD = 1e7, 0.1, 1e5
 STRESS_LIMIT, DISPLACEMENT_LIMIT, LEAST_AREA = 25e3, 2.0, 0.1

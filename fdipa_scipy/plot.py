@@ -10,9 +10,9 @@ from scipy.optimize import OptimizeResult
 
 from ._adapter.bounds import read_bounds
 from ._adapter.constraints import read_constraints, read_objective
-from ._engine.arrays import Array
-from ._engine.problem import Problem
-from ._engine.settings import Settings
+from ._engine.problem.problem import Problem
+from ._engine.terms.arrays import Array
+from ._engine.terms.settings import Settings
 from ._extras import missing_extra
 
 try:

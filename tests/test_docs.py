@@ -12,7 +12,7 @@ from support import hs71, solve
 
 import fdipa_scipy
 from fdipa_scipy._adapter.options import IGNORED, OPTIONS
-from fdipa_scipy._engine.status import Status
+from fdipa_scipy._engine.terms.status import Status
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -7,16 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from fdipa_scipy._engine.direction import deflected_direction, solve_direction
-from fdipa_scipy._engine.functions import Call, Constraint, Objective
 from fdipa_scipy._engine.linear.system import KKTSystem
-from fdipa_scipy._engine.merit import Merit
-from fdipa_scipy._engine.problem import Problem
-from fdipa_scipy._engine.rules.multipliers import Evidence, dikin
-from fdipa_scipy._engine.rules.search import Line
-from fdipa_scipy._engine.rules.weights import Constant, Curvature
-from fdipa_scipy._engine.settings import Settings
-from fdipa_scipy._engine.state import State
+from fdipa_scipy._engine.problem.functions import Call, Constraint, Objective
+from fdipa_scipy._engine.problem.problem import Problem
+from fdipa_scipy._engine.step.direction import deflected_direction, solve_direction
+from fdipa_scipy._engine.step.merit import Merit
+from fdipa_scipy._engine.step.multipliers import Evidence, dikin
+from fdipa_scipy._engine.step.search import Line
+from fdipa_scipy._engine.step.weights import Constant, Curvature
+from fdipa_scipy._engine.terms.settings import Settings
+from fdipa_scipy._engine.terms.state import State
 
 FRACTIONS = st.floats(0.05, 0.95)
 

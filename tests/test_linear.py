@@ -7,12 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from fdipa_scipy._engine.box import Box
-from fdipa_scipy._engine.differences.colouring import colour_columns
 from fdipa_scipy._engine.linear.assembly import Assembly, Placement, coordinates
 from fdipa_scipy._engine.linear.ldl import SuperLu
 from fdipa_scipy._engine.linear.lowrank import LowRank
 from fdipa_scipy._engine.linear.system import KKTSystem
+from fdipa_scipy._engine.problem.differences.colouring import colour_columns
+from fdipa_scipy._engine.terms.box import Box
 
 
 @pytest.fixture(params=["dense", "mixed", "qdldl", "superlu"])

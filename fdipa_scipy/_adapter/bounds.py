@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from .._engine.arrays import Array, every, is_finite
+from .._engine.terms.arrays import Array, every, is_finite
 
 NO_LIMIT = 1e100  # a limit beyond this, such as the largest float, stands for infinity
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._engine.arrays import Array
-from .._engine.status import Status, Stop
+from .._engine.terms.arrays import Array
+from .._engine.terms.status import Status, Stop
 
 
 class Callback:

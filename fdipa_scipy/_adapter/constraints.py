@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
-from .._engine.arrays import Matrix, is_finite
-from .._engine.functions import Call, Constraint, Objective
+from .._engine.problem.functions import Call, Constraint, Objective
+from .._engine.terms.arrays import Matrix, is_finite
 from .bounds import read_limits
 from .options import SCHEMES, read_step
 

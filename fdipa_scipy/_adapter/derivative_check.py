@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.arrays import Array, dense
-from .._engine.differences.gradient import GradientByDifferences
-from .._engine.differences.jacobian import JacobianByDifferences
-from .._engine.differences.stencil import CENTRAL_STEP
 from .._engine.linear.limits import refuse_dense_jacobian
-from .._engine.point import Point
-from .._engine.problem import Problem
+from .._engine.problem.differences.gradient import GradientByDifferences
+from .._engine.problem.differences.jacobian import JacobianByDifferences
+from .._engine.problem.differences.stencil import CENTRAL_STEP
+from .._engine.problem.problem import Problem
+from .._engine.terms.arrays import Array, dense
+from .._engine.terms.point import Point
 
 TOLERANCE = 1e-4  # of an entry
 ROW_SHARE = 1e-2  # an entry is not judged more finely than this share of its row's largest

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 
-from .._engine.arrays import Array, is_finite
-from .._engine.problem import Problem
-from .._engine.state import State
-from .._engine.status import Status
+from .._engine.problem.problem import Problem
+from .._engine.terms.arrays import Array, is_finite
+from .._engine.terms.state import State
+from .._engine.terms.status import Status
 
 _RESUME = "or resume with `warm_start=res`."
 _TEXTS = {

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from .._engine.problem import Problem
+from .._engine.problem.problem import Problem
 from .._engine.solve import solve
-from .._engine.status import Status
+from .._engine.terms.status import Status
 from . import warm_start
 from .bounds import read_bounds, read_point
 from .callback import Callback

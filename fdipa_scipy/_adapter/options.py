@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.arrays import Array, every
-from .._engine.merit import MERITS
-from .._engine.rules.multipliers import MULTIPLIER_UPDATES
-from .._engine.rules.search import SEARCHES
-from .._engine.rules.weights import WEIGHTS
-from .._engine.settings import Settings
+from .._engine.step.merit import MERITS
+from .._engine.step.multipliers import MULTIPLIER_UPDATES
+from .._engine.step.search import SEARCHES
+from .._engine.step.weights import WEIGHTS
+from .._engine.terms.arrays import Array, every
+from .._engine.terms.settings import Settings
 
 SCHEMES = ("2-point", "3-point", "cs")
 

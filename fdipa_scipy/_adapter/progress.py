@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._engine.arrays import Array, max_norm
-from .._engine.point import Point
-from .._engine.problem import Problem
-from .._engine.state import State
+from .._engine.problem.problem import Problem
+from .._engine.terms.arrays import Array, max_norm
+from .._engine.terms.point import Point
+from .._engine.terms.state import State
 from .callback import Callback
 from .options import Options
 from .result import describe, violation

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from .._engine.arrays import Array, Matrix, is_finite, max_norm
-from .._engine.box import Box
-from .._engine.differences.jacobian import JacobianByDifferences
-from .._engine.functions import Call, Constraint, Objective
-from .._engine.point import Point
-from .._engine.settings import Settings
+from .._engine.problem.differences.jacobian import JacobianByDifferences
+from .._engine.problem.functions import Call, Constraint, Objective
+from .._engine.terms.arrays import Array, Matrix, is_finite, max_norm
+from .._engine.terms.box import Box
+from .._engine.terms.point import Point
+from .._engine.terms.settings import Settings
 from .bounds import read_bounds, read_point
 from .constraints import read_constraints
 

@@ -8,11 +8,11 @@ import time
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._engine.arrays import Array, largest, max_norm
-from .._engine.point import Point
-from .._engine.problem import Problem
-from .._engine.rows import Rows
-from .._engine.state import State
+from .._engine.problem.problem import Problem
+from .._engine.problem.rows import Rows
+from .._engine.terms.arrays import Array, largest, max_norm
+from .._engine.terms.point import Point
+from .._engine.terms.state import State
 from .brief_result import BriefResult
 
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.arrays import Array, is_finite
-from .._engine.problem import Problem
-from .._engine.state import State, WarmStart
+from .._engine.problem.problem import Problem
+from .._engine.terms.arrays import Array, is_finite
+from .._engine.terms.state import State, WarmStart
 
 FORMAT = 1
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-from .._engine.functions import Function
+from .._engine.problem.functions import Function
 
 
 class Workers:

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Array, largest
-from .direction import Direction, deflected_direction, solve_direction
 from .linear.system import KKTSystem
-from .lookahead import look_ahead
-from .merit import MERITS, Merit
-from .model import Model
-from .point import Point
-from .recovery import Recovery, Remedy
-from .rules import choose_curvature
-from .rules.multipliers import MULTIPLIER_UPDATES, Evidence
-from .rules.search import SEARCHES, Step
-from .rules.weights import WEIGHTS
-from .scaling import first_estimates, warm_multipliers
-from .settings import Settings
-from .state import Observer, State, WarmStart
-from .status import Status
-from .termination import Termination, residual_to_remove
+from .step.direction import Direction, deflected_direction, solve_direction
+from .step.lookahead import look_ahead
+from .step.merit import MERITS, Merit
+from .step.multipliers import MULTIPLIER_UPDATES, Evidence
+from .step.rules import choose_curvature
+from .step.scaling import first_estimates, warm_multipliers
+from .step.search import SEARCHES, Step
+from .step.weights import WEIGHTS
+from .stopping.recovery import Recovery, Remedy
+from .stopping.termination import Termination, residual_to_remove
+from .terms.arrays import Array, largest
+from .terms.model import Model
+from .terms.point import Point
+from .terms.settings import Settings
+from .terms.state import Observer, State, WarmStart
+from .terms.status import Status
 
 NOISY_DISTANCE = 1e-4  # relative to the variables' sizes
 MOST_KEPT, LEAST_KEPT = 1e-2, 1e-9  # of each slack; between these it follows the KKT error

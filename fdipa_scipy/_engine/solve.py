@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import EPS, max_norm
 from .iteration import Iteration
-from .point import Point
-from .problem import Problem
-from .start import PhaseOne
-from .state import Observer, Residuals, State, WarmStart
-from .status import Status, Stop
+from .problem.problem import Problem
+from .start.phase_one import PhaseOne
+from .terms.arrays import EPS, max_norm
+from .terms.point import Point
+from .terms.state import Observer, Residuals, State, WarmStart
+from .terms.status import Status, Stop
 
 Inspect = Callable[[Problem, Point], None]  # called at x0, and at the first interior point
 

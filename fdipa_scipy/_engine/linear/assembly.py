@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..arrays import EMPTY, Array, Matrix, every, is_dense, with_data
+from ..terms.arrays import EMPTY, Array, Matrix, every, is_dense, with_data
 
 
 class Placement(NamedTuple):

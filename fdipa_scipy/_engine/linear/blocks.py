@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple, Protocol
 
-from ..arrays import Array, Matrix
+from ..terms.arrays import Array, Matrix
 
 
 class Blocks(NamedTuple):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs, dsytrf
 
-from ..arrays import EMPTY, Array, dense
+from ..terms.arrays import EMPTY, Array, dense
 from .blocks import Blocks
 from .limits import refuse_dense_system
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..arrays import EMPTY, Array, dense, is_dense
-from ..box import Box
+from ..terms.arrays import EMPTY, Array, dense, is_dense
+from ..terms.box import Box
 from .blocks import Blocks, Factorization
 from .dense import DenseFactorization
 from .limits import refuse_dense_system

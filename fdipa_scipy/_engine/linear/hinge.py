@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, Matrix, every
+from ..terms.arrays import Array, Matrix, every
 from .system import KKTSystem
 
 ROUNDS, FREE_ROUNDS = 8, 3

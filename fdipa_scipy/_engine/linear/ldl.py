@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..arrays import Array, Matrix
+from ..terms.arrays import Array, Matrix
 
 
 def best_ldl(pattern: Matrix, row: Array, column: Array) -> Qdldl | SuperLu:

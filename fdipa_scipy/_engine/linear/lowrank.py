@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from ..arrays import Array
+from ..terms.arrays import Array
 from .blocks import Blocks, Factorization
 
 

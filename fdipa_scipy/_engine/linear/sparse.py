@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..arrays import EMPTY, Array, Matrix, max_norm, with_data
+from ..terms.arrays import EMPTY, Array, Matrix, max_norm, with_data
 from .assembly import Assembly, Placement, coordinates
 from .blocks import Blocks
 from .ldl import Qdldl, SuperLu, best_ldl

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, Matrix, is_dense
-from ..box import Box
+from ..terms.arrays import Array, Matrix, is_dense
+from ..terms.box import Box
 from .blocks import Blocks, Factorization
 from .dense import DenseFactorization
 from .elimination import CondensedRows, FoldedBounds

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..arrays import EPS, Array, Matrix, with_data
-from ..box import Box
+from ...linear.assembly import coordinates
+from ...linear.limits import refuse_dense_jacobian
+from ...terms.arrays import EPS, Array, Matrix, with_data
+from ...terms.box import Box
+from ...terms.point import Point
+from ...terms.settings import Settings
 from ..functions import Constraint
-from ..linear.assembly import coordinates
-from ..linear.limits import refuse_dense_jacobian
-from ..point import Point
-from ..settings import Settings
 from .colouring import colour_columns
 from .stencil import COMPLEX_STEP, Probe, Steps, axis_steps, batches, second_order_slope
 

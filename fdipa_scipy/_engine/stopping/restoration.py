@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .arrays import EMPTY, TINY, Array, largest, max_norm, row_norms
-from .linear.hinge import hinge_least_squares
-from .linear.system import KKTSystem
-from .model import Model
-from .point import Point
-from .state import Observer
+from ..linear.hinge import hinge_least_squares
+from ..linear.system import KKTSystem
+from ..terms.arrays import EMPTY, TINY, Array, largest, max_norm, row_norms
+from ..terms.model import Model
+from ..terms.point import Point
+from ..terms.state import Observer
 from .termination import equality_error
 
 MARGIN = 1e-3  # how far inside each row aims, relative to its scale; shrinks when that fails

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg.blas import dger
 
-from ..arrays import TINY, Array, Matrix
 from ..linear.limits import refuse_dense_system
 from ..linear.lowrank import LowRank
-from ..point import Point
+from ..terms.arrays import TINY, Array, Matrix
+from ..terms.point import Point
 from .curvature import Identity
 
 POWELL = 0.2  # the least curvature accepted along a step, as a share of what B expected

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .arrays import Array, Matrix, dense, is_dense
-from .linear.assembly import Assembly, Placement
-from .linear.limits import DENSE_BFGS_UP_TO, SPARSE_FROM, refuse_dense_system
+from ..linear.assembly import Assembly, Placement
+from ..linear.limits import DENSE_BFGS_UP_TO, SPARSE_FROM, refuse_dense_system
+from ..terms.arrays import Array, Matrix, dense, is_dense
 
 
 class HessianSum:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, Matrix
+from ...terms.arrays import Array, Matrix
 
 
 def colour_columns(pattern: Matrix) -> Array:

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPS, TINY, Array, largest
-from ..direction import Direction
 from ..linear.system import KKTSystem
-from ..merit import Merit
-from ..model import Model
-from ..point import Point
-from ..settings import Settings
-from ..state import Residuals, State
+from ..terms.arrays import EPS, TINY, Array, largest
+from ..terms.model import Model
+from ..terms.point import Point
+from ..terms.settings import Settings
+from ..terms.state import Residuals, State
+from .direction import Direction
+from .merit import Merit
 
 LONGEST_MOVE = 3.0  # of the largest variable's size
 BLOCKED_KEEP = 0.3  # of its slack is left to a row that blocks the step, or the next ones crawl

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from ..arrays import Array, is_dense
 from ..linear.limits import DENSE_BFGS_UP_TO, SPARSE_BFGS_UP_TO
-from ..model import Model
-from ..point import Point
-from ..settings import Settings
+from ..terms.arrays import Array, is_dense
+from ..terms.model import Model
+from ..terms.point import Point
+from ..terms.settings import Settings
 from .bfgs import Bfgs, LimitedBfgs
 from .curvature import Exact, Identity
 

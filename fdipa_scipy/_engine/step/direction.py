@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array
-from .linear.system import KKTSystem
+from ..linear.system import KKTSystem
+from ..terms.arrays import Array
+from ..terms.point import Point
 from .merit import Merit
-from .point import Point
 
 
 class Direction(NamedTuple):

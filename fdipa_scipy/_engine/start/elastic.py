@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from .arrays import Array, Matrix, is_dense, largest
-from .box import Box
-from .model import Model
-from .point import Point
-from .problem import Problem
+from ..problem.problem import Problem
+from ..terms.arrays import Array, Matrix, is_dense, largest
+from ..terms.box import Box
+from ..terms.model import Model
+from ..terms.point import Point
 
 ANCHOR = 1e-3  # curvature that keeps x from drifting off to where the rows are slackest
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..arrays import Array, Matrix, is_finite, largest
-from ..direction import Direction, model_curvature
-from ..model import Model
-from ..point import Point
+from ..terms.arrays import Array, Matrix, is_finite, largest
+from ..terms.model import Model
+from ..terms.point import Point
+from .direction import Direction, model_curvature
 
 CUT = 0.2  # a step cut to less than this share shows that the model was trusted too far
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from .arrays import Array
-from .model import Model
-from .point import Point
+from ..terms.arrays import Array
+from ..terms.model import Model
+from ..terms.point import Point
 
 CONFLICT = 1e-6  # a least violation above this, relative to the rows' scales, is not rounding
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import nnls
 
-from ..arrays import TINY, Array, dense, row_norms
-from ..linear.hinge import hinge_least_squares
-from ..linear.system import KKTSystem
-from ..model import Model
-from ..point import Point
+from ...linear.hinge import hinge_least_squares
+from ...linear.system import KKTSystem
+from ...terms.arrays import TINY, Array, dense, row_norms
+from ...terms.model import Model
+from ...terms.point import Point
 
 EXACT_UP_TO = 50_000  # entries of the nearby rows
 LONGEST_MOVE = 1e6  # of the step

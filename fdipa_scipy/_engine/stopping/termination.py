@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import EPS, TINY, Array, largest
-from .model import Model
-from .point import Point
-from .rules.search import Rejection
-from .settings import Settings
-from .state import Residuals
+from ..step.search import Rejection
+from ..terms.arrays import EPS, TINY, Array, largest
+from ..terms.model import Model
+from ..terms.point import Point
+from ..terms.settings import Settings
+from ..terms.state import Residuals
 
 # The default tolerances; docs/algorithm.md explains the test.
 STATIONARITY, DIFFERENCED_STATIONARITY, ABSOLUTE, GAP, EQUALITIES = 1e-7, 1e-6, 1e-8, 1e-10, 1e-9

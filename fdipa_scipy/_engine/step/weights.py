@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import EMPTY, Array, row_norms
-from ..direction import Deflection, Direction, distance_to_zero, model_curvature
-from ..model import Model
-from ..point import Point
-from ..settings import Settings
+from ..terms.arrays import EMPTY, Array, row_norms
+from ..terms.model import Model
+from ..terms.point import Point
+from ..terms.settings import Settings
+from .direction import Deflection, Direction, distance_to_zero, model_curvature
 
 CURVATURE_SHARE = 0.01  # the gap stays above this share of d0'B d0: the paper's order |d0|^2
 

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from .arrays import EMPTY, Array, Matrix, dense, is_dense
-from .box import Box
+from ..linear.assembly import Assembly, Placement
+from ..linear.limits import SPARSE_FROM, refuse_dense_jacobian
+from ..terms.arrays import EMPTY, Array, Matrix, dense, is_dense
+from ..terms.box import Box
 from .functions import Constraint
-from .linear.assembly import Assembly, Placement
-from .linear.limits import SPARSE_FROM, refuse_dense_jacobian
 
 
 class Rows:

@@ -8,17 +8,17 @@ from itertools import chain
 
 import numpy as np
 
-from .arrays import Array, is_finite, largest, row_norms
+from ..iteration import Iteration
+from ..problem.problem import Problem
+from ..stopping.restoration import other_starts, reduce_violation
+from ..stopping.termination import equality_error
+from ..terms.arrays import Array, is_finite, largest, row_norms
+from ..terms.point import Point
+from ..terms.settings import Settings
+from ..terms.state import Observer, State
+from ..terms.status import Status, Stop
 from .conflict import conflicting_linear_rows
 from .elastic import Elastic
-from .iteration import Iteration
-from .point import Point
-from .problem import Problem
-from .restoration import other_starts, reduce_violation
-from .settings import Settings
-from .state import Observer, State
-from .status import Status, Stop
-from .termination import equality_error
 
 # Each is relative to the row's scale.
 ON_EQUALITY = 1e-12

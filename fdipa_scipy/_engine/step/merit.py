@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Array
-from .model import Model
-from .point import Point
+from ..terms.arrays import Array
+from ..terms.model import Model
+from ..terms.point import Point
 
 LEAST_PENALTY = 1e-5  # of the gradient: a zero multiplier must not let h drift for free
 

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import EPS, Array
+from ...terms.arrays import EPS, Array
 
 Probe: TypeAlias = Callable[[Array], Array]  # points, one to a row -> the value at each
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..arrays import EPS, TINY, Array, dense, every, is_dense, largest
-from ..linear.system import KKTSystem
-from ..model import Model
-from ..point import Point
-from ..settings import Settings
+from ...linear.system import KKTSystem
+from ...terms.arrays import EPS, TINY, Array, dense, every, is_dense, largest
+from ...terms.model import Model
+from ...terms.point import Point
+from ...terms.settings import Settings
 from .inward import inward_move
 from .noise import rounding_of
 from .stencil import (

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import TINY, Array
-from ..direction import Direction
+from ..terms.arrays import TINY, Array
+from .direction import Direction
 
 EPSILON = 0.01  # of (5.1)
 BETA, LAMBDA_LOW = 1e-3, 1e-8  # the floor near the boundary, after (5.1)

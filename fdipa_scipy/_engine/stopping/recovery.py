@@ -6,14 +6,14 @@ import math
 from enum import Enum, auto
 from itertools import pairwise
 
-from .arrays import EPS
-from .model import Model
-from .point import Point
+from ..step.search import Rejection, Step
+from ..terms.arrays import EPS
+from ..terms.model import Model
+from ..terms.point import Point
+from ..terms.settings import Settings
+from ..terms.state import Observer, Residuals, State
+from ..terms.status import Status
 from .restoration import restore_equalities, unmet_equalities
-from .rules.search import Rejection, Step
-from .settings import Settings
-from .state import Observer, Residuals, State
-from .status import Status
 
 SHORT_STEP = 1e-3
 LEFT_BEHIND = 1e-3  # a distance, relative to the variables' sizes

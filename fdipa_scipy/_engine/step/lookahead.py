@@ -11,12 +11,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .arrays import Array, max_norm
+from ..linear.system import KKTSystem
+from ..terms.arrays import Array, max_norm
+from ..terms.point import Point
 from .direction import Direction, distance_to_zero, model_curvature, solve_direction
-from .linear.system import KKTSystem
 from .merit import Merit
-from .point import Point
-from .rules.weights import corrector
+from .weights import corrector
 
 ROUNDS, LOW_RANK_ROUNDS = 3, 1  # with a low-rank B, each factorization costs a dozen solves
 UNBLOCKED = 0.9

@@ -13,17 +13,17 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .arrays import EPS, TINY, Array, Matrix, every, is_finite
-from .box import Box
+from ..terms.arrays import EPS, TINY, Array, Matrix, every, is_finite
+from ..terms.box import Box
+from ..terms.model import Model
+from ..terms.point import Point
+from ..terms.settings import Settings
+from ..terms.status import Status, Stop
 from .differences.gradient import GradientByDifferences
 from .differences.jacobian import JacobianByDifferences
 from .functions import Constraint, Objective
 from .hessians import HessianSum
-from .model import Model
-from .point import Point
 from .rows import Rows
-from .settings import Settings
-from .status import Status, Stop
 
 
 class Problem(Model):

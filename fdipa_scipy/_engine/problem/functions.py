@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .arrays import EPS, Array, Matrix
-from .settings import Mapper
+from ..terms.arrays import EPS, Array, Matrix
+from ..terms.settings import Mapper
 
 Pause = Callable[[], None] | None
 

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from .arrays import Array, row_norms
-from .point import Point
+from ..terms.arrays import Array, row_norms
+from ..terms.point import Point
 
 FIRST_CURVATURE = 0.3  # the first step is about three times the size of x, unless a row stops it
 FIRST_PRODUCT = 0.1  # of slack and multiplier, relative to how much f varies

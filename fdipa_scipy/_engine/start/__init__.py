@@ -1,0 +1,1 @@
+"""Phase I: from any x0 to an interior point, without the objective."""

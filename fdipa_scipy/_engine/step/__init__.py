@@ -1,0 +1,1 @@
+"""One step: the direction, the search, and the rules for lambda, omega, B and c."""

@@ -1,0 +1,1 @@
+"""Is the run done, is it stuck, and what then."""
