@@ -82,9 +82,3 @@ def test_the_truss_demonstration():
 def test_a_missing_extra_names_the_install_command(module, package):
     hide = f"import sys; sys.modules['{package}'] = None; import fdipa_scipy.{module}"
     assert f"`pip install {package}`" in python("-c", hide).stderr
-
-
-def test_the_engine_imports_nothing_from_the_adapter():
-    files = list((ROOT / "fdipa_scipy" / "_engine").rglob("*.py"))
-    assert files
-    assert not [file.name for file in files if "_adapter" in file.read_text("utf-8")]

@@ -16,7 +16,6 @@ from fdipa_scipy._engine.step.multipliers import Evidence, dikin
 from fdipa_scipy._engine.step.search import Line
 from fdipa_scipy._engine.step.weights import Constant, Curvature
 from fdipa_scipy._engine.terms.settings import Settings
-from fdipa_scipy._engine.terms.state import State
 
 FRACTIONS = st.floats(0.05, 0.95)
 
@@ -37,9 +36,7 @@ def at_the_origin(cost, normals, slack, bend, settings):
     problem = Problem(
         objective, [rows], np.full(n, -np.inf), np.full(n, np.inf), np.zeros(n), settings
     )
-    problem.objective(problem.start)
-    problem.differentiate(problem.start)
-    return problem, problem.start
+    return problem, problem.differentiate(problem.start, problem.objective(problem.start))
 
 
 @st.composite
@@ -104,14 +101,14 @@ def test_the_slope_on_active_rows_is_minus_rho_omega(step):
 
 @given(steps())
 def test_lemma_4_5_the_search_ends(step):
-    search = Line(step.problem, step.settings, step.system, State(step.point))
-    found = search(step.point, step.direction, step.merit, 0.0)
+    search = Line(step.problem, step.settings, step.system)
+    found = next(search(step.point, step.direction, step.merit, 0.0))
     assert (
-        found.point.f
+        found.f
         <= step.point.f + found.t * step.settings.eta * step.direction.d @ step.point.grad + 1e-15
     )
-    assert (found.point.g < 0).all()
-    assert (found.point.g <= step.point.g)[step.direction.multipliers < 0].all()
+    assert (found.trial.g < 0).all()
+    assert (found.trial.g <= step.point.g)[step.direction.multipliers < 0].all()
 
 
 @given(st.integers(1, 5), st.integers(0, 2**16))
@@ -147,8 +144,6 @@ def test_curvature_weights_follow_the_rows_and_vanish_on_linear_ones():
         objective, [rows], np.array([-1, -np.inf]), np.full(2, np.inf), np.zeros(2), Settings()
     )
     old, new = problem.start, problem.evaluate(np.array([0.3, 0.4]))
-    assert problem.differentiate(old)
-    assert problem.differentiate(new)
     rule = Curvature(problem, Settings())
-    rule.moved(old, new)
+    rule.moved(problem.linearize(old), problem.linearize(new))
     assert_allclose(rule.omega, [0, 3, 50])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -15,7 +16,7 @@ from .._engine.problem.differences.jacobian import JacobianByDifferences
 from .._engine.problem.differences.stencil import CENTRAL_STEP
 from .._engine.problem.problem import Problem
 from .._engine.terms.arrays import Array, dense
-from .._engine.terms.point import Point
+from .._engine.terms.point import Iterate, Trial
 
 TOLERANCE = 1e-4  # of an entry
 ROW_SHARE = 1e-2  # an entry is not judged more finely than this share of its row's largest
@@ -31,13 +32,13 @@ class _Comparison(NamedTuple):
     columns: Array  # among the free variables
 
 
-def check_derivatives(problem: Problem, point: Point) -> None:
+def check_derivatives(problem: Problem, point: Trial) -> None:
     """Raises ValueError naming the worst entry.
 
     Jacobians are checked at x0, before phase I relies on them, and the others at the first
     interior point, which is the one with a gradient.
     """
-    if not point.grad.size:
+    if not isinstance(point, Iterate):
         _report(problem, point, _jacobians(problem, point))
         return
     if not problem.function.differenced:
@@ -46,7 +47,7 @@ def check_derivatives(problem: Problem, point: Point) -> None:
         _report(problem, point, _hessians(problem, point))
 
 
-def _gradient(problem: Problem, point: Point) -> Iterator[_Comparison]:
+def _gradient(problem: Problem, point: Iterate) -> Iterator[_Comparison]:
     settings = replace(
         problem.settings, finite_diff="3-point", absolute_step=None, relative_step=None
     )
@@ -54,17 +55,17 @@ def _gradient(problem: Problem, point: Point) -> Iterator[_Comparison]:
     for step in STEPS:
         differences = GradientByDifferences(problem, problem.free, settings)
         differences.steps.refine(step)
-        found.append(differences(problem.probe_objective, point, precision)[None])
+        found.append(differences(problem.probe_objective, point, point.f, precision)[None])
     noise = np.array([point.f]) * precision / CENTRAL_STEP
     yield _Comparison("jac", point.grad[None], found, noise, np.arange(problem.n))
 
 
-def _jacobians(problem: Problem, point: Point) -> Iterator[_Comparison]:
+def _jacobians(problem: Problem, point: Trial) -> Iterator[_Comparison]:
     settings = replace(
         problem.settings, finite_diff="3-point", absolute_step=None, relative_step=None
     )
-    problem.linearize(point)
-    for constraint, values in zip(problem.constraints, point.user_values, strict=True):
+    size = problem.box.size(point.x)
+    for constraint, values in zip(problem.constraints, point.source, strict=True):
         if constraint.linear or constraint.differenced or not constraint.count:
             continue
         refuse_dense_jacobian(constraint.count, problem.total)
@@ -74,14 +75,15 @@ def _jacobians(problem: Problem, point: Point) -> Iterator[_Comparison]:
                 constraint, problem.box, problem.free, problem.total, settings
             )
             differences.steps.refine(step)
-            jacobian = differences(partial(problem.probe_constraint, constraint), point, values)
+            probe = partial(problem.probe_constraint, constraint)
+            jacobian = differences(probe, point.x, size, values)
             found.append(dense(jacobian)[:, problem.free])
         given = dense(constraint.jacobian(problem.full(point.x)))[:, problem.free]
         noise = values * constraint.precision / CENTRAL_STEP
         yield _Comparison(f"{constraint.name}.jac", given, found, noise, np.arange(problem.n))
 
 
-def _hessians(problem: Problem, point: Point) -> Iterator[_Comparison]:
+def _hessians(problem: Problem, point: Iterate) -> Iterator[_Comparison]:
     """That of f, then that of the Lagrangian with arbitrary multipliers, on a sample of columns."""
     columns = np.unique(np.linspace(0, problem.n - 1, HESSIAN_COLUMNS).astype(int))
     neighbours = {j: [_neighbour(problem, point, j, step / 10) for step in STEPS] for j in columns}
@@ -106,19 +108,19 @@ def _hessians(problem: Problem, point: Point) -> Iterator[_Comparison]:
         yield _Comparison(name, dense(hessian[:, columns]), found, noise, columns)
 
 
-def _neighbour(problem: Problem, point: Point, axis: int, step: float) -> Point | None:
+def _neighbour(problem: Problem, point: Iterate, axis: int, step: float) -> Iterate | None:
     for sign in (1, -1):
         x = point.x.copy()
         x[axis] += sign * step * point.size[axis]
         near = problem.evaluate(x)
-        if near is not None and near.inside and problem.differentiate(near):
-            return near
+        if near is not None and near.inside and (found := problem.differentiate(near, math.nan)):
+            return found
     return None
 
 
-def _report(problem: Problem, point: Point, comparisons: Iterator[_Comparison]) -> None:
+def _report(problem: Problem, point: Trial, comparisons: Iterator[_Comparison]) -> None:
     for name, given, (first, second), noise, columns in comparisons:
-        size = point.size[columns]
+        size = problem.box.size(point.x)[columns]
         magnitude = np.maximum(abs(given), abs(first)) * size
         allowed = TOLERANCE * np.maximum(
             magnitude, ROW_SHARE * magnitude.max(axis=1, keepdims=True)

@@ -6,8 +6,8 @@ import math
 
 from .._engine.problem.problem import Problem
 from .._engine.terms.arrays import Array, is_finite
-from .._engine.terms.state import State
-from .._engine.terms.status import Status
+from .._engine.terms.state import Answer
+from .._engine.terms.status import Status, Verdict
 
 _RESUME = "or resume with `warm_start=res`."
 _TEXTS = {
@@ -32,28 +32,29 @@ _ALL_FIXED = "All independent variables were fixed by bounds"
 _NAMED_ROWS = 8
 
 
-def message(status: Status, problem: Problem, state: State) -> str:
+def message(verdict: Verdict, problem: Problem, answer: Answer) -> str:
+    status = verdict.status
     if not problem.n and status in (Status.CONVERGED, Status.INFEASIBLE):
         if status == Status.INFEASIBLE:
-            unmet = _rows(problem, state.conflict)
+            unmet = _rows(problem, verdict.conflict)
             return f"{_ALL_FIXED}, but the problem is infeasible there: {unmet}."
         return (
             f"{_ALL_FIXED} at values that satisfy the constraints."
             if problem.constraints
             else f"{_ALL_FIXED}."
         )
-    if state.doubts_gradient and status == Status.STALLED and not problem.function.differenced:
+    if verdict.doubts_gradient and not problem.function.differenced:
         text = _WRONG_GRADIENT
-    elif status == Status.CONVERGED and not state.residuals.converged:
+    elif status == Status.CONVERGED and not answer.residuals.converged:
         text = f"{_TEXTS[status][:-1]}, as closely as rounding in the functions allows."
     elif status == Status.INFEASIBLE:
         text = (
             f"The problem seems infeasible. These cannot be met together: "
-            f"{_rows(problem, state.conflict)}. Check their signs and limits"
+            f"{_rows(problem, verdict.conflict)}. Check their signs and limits"
         ) + (", or try another `x0`." if problem.curved.any() else ".")
     elif status == Status.NOT_FINITE:
         text = (
-            f"{_not_finite(problem, state)} at the start. Choose an `x0` where it is defined, "
+            f"{_not_finite(problem, answer)} at the start. Choose an `x0` where it is defined, "
             "or add bounds that keep x there."
         )
     else:
@@ -63,7 +64,7 @@ def message(status: Status, problem: Problem, state: State) -> str:
             " The inequalities leave no interior, so the tight ones were relaxed by 1e-8; "
             "write opposing inequalities as one equality to avoid that."
         )
-    if state.best is None and status in (Status.MAXFEV, Status.MAXTIME, Status.INTERRUPTED):
+    if math.isnan(answer.f) and status in (Status.MAXFEV, Status.MAXTIME, Status.INTERRUPTED):
         text += " The objective had not been evaluated yet."
     return text
 
@@ -77,11 +78,11 @@ def _rows(problem: Problem, rows: Array) -> str:
     return names if len(rows) <= _NAMED_ROWS else f"{names}; and {len(rows) - _NAMED_ROWS} more"
 
 
-def _not_finite(problem: Problem, state: State) -> str:
-    point = state.point
-    for constraint, values in zip(problem.constraints, point.user_values, strict=True):
+def _not_finite(problem: Problem, answer: Answer) -> str:
+    point = answer.point
+    for constraint, values in zip(problem.constraints, point.source, strict=True):
         if not is_finite(values):
             return f"`{constraint.name}` is NaN or infinite"
-    if not is_finite(point.row_scale):
+    if problem.jacobian_failed(point):
         return "A constraint's Jacobian is NaN or infinite"
-    return f"The {'gradient' if math.isfinite(point.f) else 'objective'} is NaN or infinite"
+    return f"The {'gradient' if math.isfinite(answer.f) else 'objective'} is NaN or infinite"

@@ -187,17 +187,17 @@ def fdipa(
             progress = Progress(problem, chosen, callback, bounds is not None)
             warm = None if saved is None else warm_start.fit(saved, problem)
             check = check_derivatives if chosen.check_derivatives else None
-            status, state, interrupt = solve(problem, progress, warm, check)
-            result = describe(problem, state, bounds is not None)
+            verdict, answer, state, interrupt = solve(problem, progress, warm, check)
+            result = describe(problem, answer, state.nit if state else 0, bounds is not None)
     finally:
         if workers is not None:
             workers.close()
 
     result.update(
-        success=status == Status.CONVERGED,
-        status=int(status),
-        message=message(status, problem, state),
-        warm_state=warm_start.save(problem, state),
+        success=verdict.status == Status.CONVERGED,
+        status=int(verdict.status),
+        message=message(verdict, problem, answer),
+        warm_state=warm_start.save(problem, answer, state),
     )
     if chosen.history:
         result["history"] = progress.history()

@@ -29,7 +29,10 @@ PAPER = {
     "eta": 0.1,
     "phi": 1.0,
     "nu": 0.8,
-    "as_printed": True,
+    "scaling": "none",
+    "estimate": "descent",
+    "recovery": "none",
+    "look_ahead": False,
 }
 
 _CHOICES: dict[str, Collection[str]] = {

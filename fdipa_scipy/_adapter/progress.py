@@ -10,7 +10,7 @@ from scipy.optimize import OptimizeResult
 
 from .._engine.problem.problem import Problem
 from .._engine.terms.arrays import Array, max_norm
-from .._engine.terms.point import Point
+from .._engine.terms.point import Trial
 from .._engine.terms.state import State
 from .callback import Callback
 from .options import Options
@@ -32,12 +32,12 @@ class Progress:
         self.points: list[Array] = []
         self.records: list[tuple[float, ...]] = []
 
-    def seek(self, phase: str, point: Point) -> None:
+    def seek(self, phase: str, trial: Trial) -> None:
         if self.printing:
             self._print(
                 phase,
                 math.nan,
-                violation(self.problem, point),
+                violation(self.problem, trial),
                 math.nan,
                 math.nan,
                 self.problem.function.nfev,
@@ -62,7 +62,9 @@ class Progress:
                 self._print("optimize", *record)
         if self.callback is not None and state.nit:
             x = self.problem.full(point.x)
-            self.callback(x, lambda: describe(self.problem, state, self.with_bounds))
+            self.callback(
+                x, lambda: describe(self.problem, state.answer, state.nit, self.with_bounds)
+            )
 
     def history(self) -> dict[str, Any]:
         columns = np.array(self.records).reshape(-1, len(_COLUMNS)).T

@@ -14,7 +14,6 @@ from .._engine.problem.differences.jacobian import JacobianByDifferences
 from .._engine.problem.functions import Call, Constraint, Objective
 from .._engine.terms.arrays import Array, Matrix, is_finite, max_norm
 from .._engine.terms.box import Box
-from .._engine.terms.point import Point
 from .._engine.terms.settings import Settings
 from .bounds import read_bounds, read_point
 from .constraints import read_constraints
@@ -123,16 +122,14 @@ def kkt_residuals(
 
 def _jacobian(block: Constraint, x: Array, values: Array, lower: Array, upper: Array) -> Matrix:
     if not block.differenced:
-        return block.matrix if block.linear else block.jacobian(x)
+        return block.jacobian(x) if block.matrix is None else block.matrix
     fixed = lower == upper  # no step along these can respect the bounds
     lower, upper = np.where(fixed, -np.inf, lower), np.where(fixed, np.inf, upper)
     box = Box(np.minimum(lower, x), np.maximum(upper, x), x)
-    point = Point(x, values, 0)
-    point.size = box.size(x)
     differences = JacobianByDifferences(
         block, box, np.arange(len(x)), len(x), Settings(finite_diff="3-point")
     )
-    return differences(partial(block.values, workers=None), point, values)
+    return differences(partial(block.values, workers=None), x, box.size(x), values)
 
 
 def _read_v(v: Any, counts: list[int]) -> Array:

@@ -11,42 +11,42 @@ from scipy.optimize import OptimizeResult
 from .._engine.problem.problem import Problem
 from .._engine.problem.rows import Rows
 from .._engine.terms.arrays import Array, largest, max_norm
-from .._engine.terms.point import Point
-from .._engine.terms.state import State
+from .._engine.terms.point import Iterate, Trial
+from .._engine.terms.state import Answer
 from .brief_result import BriefResult
 
 
-def violation(problem: Problem, point: Point) -> float:
+def violation(problem: Problem, point: Trial) -> float:
     """Of the limits as the user gave them, even if they were relaxed."""
     if problem.relaxed:
-        pairs = zip(problem.constraints, point.user_values, strict=True)
+        pairs = zip(problem.constraints, point.source, strict=True)
         return max(float(np.fmax(c.lower - v, v - c.upper).max(initial=0.0)) for c, v in pairs)
     return max(largest(point.g) if point.g.size else 0.0, max_norm(point.h), 0.0)
 
 
-def describe(problem: Problem, state: State, with_bounds: bool) -> OptimizeResult:
-    """Everything about the state's point. It calls none of the user's functions."""
-    point, rows, objective = state.point, problem.rows, problem.function
-    multipliers = state.residuals.multipliers
+def describe(problem: Problem, answer: Answer, nit: int, with_bounds: bool) -> OptimizeResult:
+    """Everything about the answer. It calls none of the user's functions."""
+    point, rows, objective = answer.point, problem.rows, problem.function
+    multipliers = answer.residuals.multipliers
     if len(multipliers) != len(point.rows):
         multipliers = np.full(len(point.rows), np.nan)
     signed = rows.unstack(multipliers)
     v = [signed[span] for span in rows.spans]
     grad = _gradient(problem, point)
     lagrangian = np.full(problem.n, np.nan)
-    if point.grad.size:
+    if isinstance(point, Iterate):
         lagrangian = point.grad + point.transposed.dot(multipliers)
     x = problem.full(point.x).copy()
-    constr = [values.copy() for values in point.user_values]
+    constr = [values.copy() for values in point.source]
     if with_bounds:
         v.append(_bound_multipliers(problem, point, grad, signed[: problem.n], v))
         constr.append(x.copy())
     bounds_count = [0] * with_bounds
     return BriefResult(
         x=x,
-        fun=point.f,
+        fun=answer.f,
         jac=grad,
-        nit=state.nit,
+        nit=nit,
         nfev=objective.nfev,
         njev=objective.njev,
         nhev=objective.nhev,
@@ -60,7 +60,7 @@ def describe(problem: Problem, state: State, with_bounds: bool) -> OptimizeResul
         constr_nfev=[c.nfev for c in problem.constraints] + bounds_count,
         constr_njev=[c.njev for c in problem.constraints] + bounds_count,
         constr_nhev=[c.nhev for c in problem.constraints] + bounds_count,
-        niter=state.nit,
+        niter=nit,
         execution_time=time.perf_counter() - problem.started,
         method="fdipa",
         relaxed=problem.relaxed,
@@ -75,9 +75,9 @@ def _spread(problem: Problem, values: Array, at_fixed: float) -> Array:
     return full
 
 
-def _gradient(problem: Problem, point: Point) -> Array:
+def _gradient(problem: Problem, point: Trial) -> Array:
     """As in SLSQP, it is NaN at the fixed variables if any derivative is differenced."""
-    if not point.grad.size:
+    if not isinstance(point, Iterate):
         return np.full(problem.total, np.nan)
     if problem.differenced or point.user_grad is None:
         return _spread(problem, point.grad.copy(), math.nan)
@@ -85,13 +85,14 @@ def _gradient(problem: Problem, point: Point) -> Array:
 
 
 def _bound_multipliers(
-    problem: Problem, point: Point, grad: Array, own: Array, v: list[Array]
+    problem: Problem, point: Trial, grad: Array, own: Array, v: list[Array]
 ) -> Array:
     """A fixed variable's bound takes up whatever force is left on it."""
     if problem.n == problem.total:
         return own
     full = -grad
-    for jacobian, weights in zip(point.user_jacobians, v, strict=False):
+    jacobians = point.user_jacobians if isinstance(point, Iterate) else ()
+    for jacobian, weights in zip(jacobians, v, strict=False):
         full -= jacobian.T.dot(weights)
     full[problem.free] = own
     return full

@@ -9,21 +9,21 @@ import numpy as np
 
 from .._engine.problem.problem import Problem
 from .._engine.terms.arrays import Array, is_finite
-from .._engine.terms.state import State, WarmStart
+from .._engine.terms.state import Answer, State, WarmStart
 
 FORMAT = 1
 
 
-def save(problem: Problem, state: State) -> dict[str, Any]:
+def save(problem: Problem, answer: Answer, state: State | None) -> dict[str, Any]:
     """Multipliers are stored by the user's rows, so they outlive a change of limits."""
     saved = {
         "format": FORMAT,
-        "x": problem.full(state.point.x).copy(),
+        "x": problem.full(answer.point.x).copy(),
         "rows": [constraint.count for constraint in problem.constraints],
         "free": problem.free,
     }
-    if state.curvature is not None:
-        estimate = state.residuals.multipliers
+    if state is not None and state.curvature is not None:
+        estimate = answer.residuals.multipliers
         multipliers = estimate if estimate.size else state.multipliers
         saved["multipliers"] = problem.rows.unstack(multipliers)
         saved["curvature"] = state.curvature.save()

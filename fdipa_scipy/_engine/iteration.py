@@ -5,116 +5,124 @@ from __future__ import annotations
 import numpy as np
 
 from .linear.system import KKTSystem
-from .step.direction import Direction, deflected_direction, solve_direction
-from .step.lookahead import look_ahead
+from .step.direction import Direction, deflected_direction
+from .step.lookahead import Aim, look_ahead
 from .step.merit import MERITS, Merit
-from .step.multipliers import MULTIPLIER_UPDATES, Evidence
+from .step.multipliers import ESTIMATES, MULTIPLIER_UPDATES, Evidence
 from .step.rules import choose_curvature
-from .step.scaling import first_estimates, warm_multipliers
+from .step.scaling import FIRST_ESTIMATES, warm_multipliers
 from .step.search import SEARCHES, Step
+from .step.subproblem import Subproblem
 from .step.weights import WEIGHTS
-from .stopping.recovery import Recovery, Remedy
+from .stopping.recovery import RECOVERIES, Remedy
 from .stopping.termination import Termination, residual_to_remove
 from .terms.arrays import Array, largest
 from .terms.model import Model
-from .terms.point import Point
+from .terms.point import Iterate
 from .terms.settings import Settings
-from .terms.state import Observer, State, WarmStart
-from .terms.status import Status
+from .terms.state import Answer, Observer, State, WarmStart
+from .terms.status import Status, Verdict
 
 NOISY_DISTANCE = 1e-4  # relative to the variables' sizes
 MOST_KEPT, LEAST_KEPT = 1e-2, 1e-9  # of each slack; between these it follows the KKT error
+NEARLY_SOLVED = 1e-4  # a KKT error below which a second estimate of lambda is worth measuring
 
 
 class Iteration:
-    """Runs from `state.point`, an interior point with f and its first derivatives."""
+    """Owns the `State` of a run from `start`."""
 
     def __init__(
-        self,
-        model: Model,
-        settings: Settings,
-        state: State,
-        observer: Observer,
-        warm: WarmStart | None = None,
+        self, model: Model, settings: Settings, start: Iterate, observer: Observer
     ) -> None:
-        self.model, self.settings, self.state, self.observer = model, settings, state, observer
-        self.system = KKTSystem(model.box)
-        self.softness = np.zeros(model.m + model.p)
-        self.search = SEARCHES[settings.search](model, settings, self.system, state)
+        self.model, self.settings, self.observer = model, settings, observer
+        self.state, self.system = State(start), KKTSystem(model.box)
+        self.search = SEARCHES[settings.search](model, settings, self.system)
         self.weights = WEIGHTS[settings.weights](model, settings)
         self.next_lambda = MULTIPLIER_UPDATES[settings.multiplier_update]
+        self.estimate = ESTIMATES[settings.estimate]
+        self.recovery = RECOVERIES[settings.recovery](model, settings, start, observer)
         self.looks_ahead = settings.looks_ahead and model.m > 0
-        self.recovery = Recovery(model, settings, state, observer)
-        self._begin(warm)
 
-    def run(self) -> Status:
+    def run(self, warm: WarmStart | None = None) -> Verdict:
         state, stepped = self.state, True
+        self._begin(warm)
         while True:
             point, lam = state.point, state.multipliers[: self.model.m]
 
             # Step 1 (i): the descent direction, whose multipliers serve the stopping test.
-            if not self._factor(point.g, lam):
+            subproblem = self._subproblem(point)
+            if not subproblem.factor(point.g, lam):
                 if not self.recovery.may_restart():
-                    return Status.SINGULAR
+                    return Verdict(Status.SINGULAR)
                 self._begin()
                 continue
-            residual = residual_to_remove(self.model, point)
-            descent = solve_direction(self.system, point, state.multipliers, residual)
-            self._measure(point, descent, residual)
+            descent = subproblem.descent(state.multipliers)
+            self._measure(point, descent, subproblem.residual)
             if stepped:
                 self.observer.iterate(state)
             if state.residuals.converged:
-                return Status.CONVERGED
+                return Verdict(Status.CONVERGED)
             if state.nit >= self.settings.maxiter:
-                return Status.MAXITER
+                return Verdict(Status.MAXITER)
 
-            stepped = not self.recovery.is_stuck() and self._advance(point, lam, descent, residual)
-            if not stepped:
-                remedy = self.recovery.remedy()
-                if isinstance(remedy, Status):
-                    return remedy
-                if remedy is Remedy.RESTART:
-                    self._begin()
+            stepped = not self.recovery.is_stuck(state) and self._advance(subproblem, lam, descent)
+            if not stepped and (verdict := self._apply(self.recovery.remedy(state))) is not None:
+                return verdict
 
-    def _advance(self, point: Point, lam: Array, descent: Direction, residual: Array) -> bool:
+    def count_start_as_step(self) -> None:
+        """As in SciPy, finding x0 optimal is one iteration."""
+        self.state.nit, self.state.step_length = 1, 0.0
+        self.observer.iterate(self.state)
+
+    def _advance(self, subproblem: Subproblem, lam: Array, descent: Direction) -> bool:
         """The rest of one iteration. False if the search finds no step."""
-        system, merit, m = self.system, self.merit, self.model.m
+        point, merit, m = subproblem.point, self.merit, self.model.m
         keep = min(MOST_KEPT, max(self.state.residuals.error, LEAST_KEPT))
-        least_gap = self.termination.least_gap
+        aim = Aim(keep, self.termination.least_gap)
 
         # Step 1 (ii) to (v): the penalty, the deflection and the search direction.
         if self.model.p:
-            merit.update(descent.multipliers[m:], float(point.grad.dot(descent.d)), residual[m:])
-        deflection = self.weights(point, lam, descent, least_gap)
+            slope = float(point.grad.dot(descent.d))
+            merit.update(descent.multipliers[m:], slope, subproblem.residual[m:])
+        deflection = self.weights(point, lam, descent, aim.least_gap)
         direction = deflected_direction(
-            system, point, descent, deflection, merit, self.settings.alpha
+            self.system, point, descent, deflection, merit, self.settings.alpha
         )
         if self.looks_ahead:
-            direction = look_ahead(
-                system, self._factor, point, lam, direction, residual, merit, keep, least_gap
-            )
+            direction = look_ahead(subproblem, lam, direction, merit, aim)
 
         # Step 2: the search.
-        step = self.search(point, direction, merit, keep)
-        if self.search.rejected:
-            self.recovery.note_rejections(direction.slope, self.search.rejected)
+        new = None
+        for step in self.search(point, direction, merit, keep):
+            if (new := self._differentiate(step)) is not None:
+                break
+        if rejected := self.search.rejected:
+            self.recovery.note_rejections(point.f, direction.slope, rejected)
             if not self.recovery.steps_since_restart:
-                self.termination.note_rejections(point, direction.d, self.search.rejected)
-        if step is None:
+                self.termination.note_rejections(point, direction.d, rejected)
+        if new is None:
             return False
 
         # Step 3: the updates.
-        self._update(step, Evidence(lam, step.point.g, descent, direction, deflection.centre))
+        self._update(step, new, Evidence(lam, new.g, descent, direction, deflection.centre))
         return True
 
-    def _update(self, step: Step, seen: Evidence) -> None:
-        model, state = self.model, self.state
-        old, new = state.point, step.point
-        estimate = (seen.descent if self.settings.as_printed else seen.direction).multipliers
-        lam = self.next_lambda(seen)
+    def _differentiate(self, step: Step) -> Iterate | None:
+        """The trial is kept first, so that a limit met in its derivatives does not lose it."""
+        state, merit, best = self.state, self.merit, self.state.best
+        if better := merit.value(step.trial, step.f) <= merit.value(best.point, best.f):
+            state.best = Answer(step.trial, step.f)
+        new = self.model.differentiate(step.trial, step.f)
+        if better:
+            state.best = best if new is None else Answer(new, new.f)
+        return new
+
+    def _update(self, step: Step, new: Iterate, seen: Evidence) -> None:
+        model, state, old = self.model, self.state, self.state.point
+        estimate, lam = self.estimate(seen), self.next_lambda(seen)
         state.multipliers = np.concatenate((lam, estimate[model.m :])) if model.p else lam
         distance = largest(abs(new.x - old.x) / np.maximum(old.size, new.size))
-        noisy = model.differenced and distance < NOISY_DISTANCE
+        noisy = new.accuracy.differenced and distance < NOISY_DISTANCE
         self.curvature.update(old, new, np.maximum(estimate, model.least_multipliers), noisy)
         self.system.damping = self.curvature.damping(old, seen.direction, step.share)
         self.weights.moved(old, new)
@@ -123,21 +131,31 @@ class Iteration:
         state.point, state.step_length = new, step.t
         state.nit += 1
 
+    def _apply(self, remedy: Remedy) -> Verdict | None:
+        state, point = self.state, remedy.point
+        if remedy.residuals is not None:
+            state.residuals = remedy.residuals
+        elif point.x is not state.point.x:  # the equalities were restored
+            state.best = Answer(point, point.f)
+        elif state.best.point is state.point:
+            state.best = state.best._replace(point=point)
+        state.point = point
+        self.termination.sharpened(point)
+        if remedy.restart:
+            self._begin()
+        return remedy.verdict
+
     def _begin(self, warm: WarmStart | None = None) -> None:
         """The data of Algorithm II: lambda, B and c."""
         model, settings, state, point = self.model, self.settings, self.state, self.state.point
-        if settings.as_printed:
-            lam, self.metric = np.ones(model.m), np.ones(model.n)
-        else:
-            lam, self.metric = first_estimates(point)
+        lam, self.metric = FIRST_ESTIMATES[settings.scaling](point)
         if warm is None:
             state.multipliers = np.concatenate((lam, np.zeros(model.p)))
         else:
             state.multipliers = warm_multipliers(warm.multipliers, lam)
-        self.curvature = choose_curvature(
+        state.curvature = self.curvature = choose_curvature(
             model, settings, point, state.multipliers, self.metric, self.recovery.trusts_hessian
         )
-        state.curvature = self.curvature
         if warm is not None:
             self.curvature.load(warm.curvature)
         if not state.nit:
@@ -146,19 +164,18 @@ class Iteration:
         self.merit = (MERITS[settings.equalities] if model.p else Merit)(model, point)
         self.termination = Termination(model, settings, point, state.gradient_scale)
 
-    def _factor(self, g: Array, lam: Array) -> bool:
-        point, curvature = self.state.point, self.curvature
-        np.subtract(1e-200, g / lam, out=self.softness[: len(g)])
-        b = curvature.matrix(point, self.state.multipliers)
-        return self.system.factor(b, point.jacobian, self.softness, self.metric, curvature.convex)
+    def _subproblem(self, point: Iterate) -> Subproblem:
+        b = self.curvature.matrix(point, self.state.multipliers)
+        residual = residual_to_remove(self.model, point)
+        return Subproblem(self.system, point, residual, b, self.curvature.convex, self.metric)
 
-    def _measure(self, point: Point, descent: Direction, residual: Array) -> None:
+    def _measure(self, point: Iterate, descent: Direction, residual: Array) -> None:
         state = self.state
         residuals = self.termination.measure(point, descent.multipliers, residual)
-        if state.residuals.error < 1e-4 and not residuals.converged:
+        if state.residuals.error < NEARLY_SOLVED and not residuals.converged:
             # At a degenerate vertex lambda0 is one of many, and rounding may turn it negative.
             other = self.termination.measure(point, state.multipliers, residual)
             residuals = other if other.converged else residuals
         state.residuals, state.gradient_scale = residuals, self.termination.scale
-        if state.point is state.best:
-            state.best_residuals = residuals
+        if state.best.point is point:
+            state.best = state.answer

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import traceback
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,72 +13,94 @@ from .iteration import Iteration
 from .problem.problem import Problem
 from .start.phase_one import PhaseOne
 from .terms.arrays import EPS, max_norm
-from .terms.point import Point
-from .terms.state import Observer, Residuals, State, WarmStart
-from .terms.status import Status, Stop
+from .terms.point import Iterate, Trial
+from .terms.state import Answer, Observer, Residuals, State, WarmStart
+from .terms.status import Status, Stop, Verdict
 
-Inspect = Callable[[Problem, Point], None]  # called at x0, and at the first interior point
+Inspect = Callable[[Problem, Trial], None]  # called at x0, and at the first interior point
+
+FIXED_EQUALITY = math.sqrt(EPS)  # relative: how well an equality must hold when nothing can move
 
 
 class Outcome(NamedTuple):
-    status: Status
-    state: State  # its point and residuals are the answer
-    interrupt: KeyboardInterrupt | None = None
+    verdict: Verdict
+    answer: Answer
+    state: State | None  # None if the loop never began
+    interrupt: KeyboardInterrupt | None
 
 
 def solve(
     problem: Problem, observer: Observer, warm: WarmStart | None, inspect: Inspect | None
 ) -> Outcome:
     """Run it under `np.errstate(all="ignore")`: overflow and NaN are handled, not warned of."""
-    state, interrupt = State(problem.start), None
+    run, interrupt = _Run(problem, observer), None
     try:
-        if problem.n:
-            status = _optimize(problem, state, observer, warm, inspect)
-        else:
-            status = _judge_fixed_point(problem, state)
+        verdict = run.optimize(warm, inspect) if problem.n else run.judge_fixed_point()
     except Stop as stop:
-        status = stop.status
+        verdict = Verdict(stop.status)
     except KeyboardInterrupt as error:
-        status, interrupt = Status.INTERRUPTED, error
-    if status != Status.CONVERGED and state.best is not None:
-        state.point, state.residuals = state.best, state.best_residuals
-    return Outcome(status, state, interrupt)
+        verdict, interrupt = Verdict(Status.INTERRUPTED), error
+    except RuntimeError as error:
+        if (original := _as_the_user_raised_it(error)) is error:
+            raise
+        raise original from None
+    if run.state is None:
+        answer = run.valued or Answer(run.phase_one.nearest)
+    else:
+        answer = run.state.answer if verdict.status == Status.CONVERGED else run.state.best
+    return Outcome(verdict, answer, run.state, interrupt)
 
 
-def _optimize(
-    problem: Problem,
-    state: State,
-    observer: Observer,
-    warm: WarmStart | None,
-    inspect: Inspect | None,
-) -> Status:
-    def usable(point: Point) -> bool:
-        state.point = point
-        if not math.isfinite(problem.objective(point)):
-            return False
-        state.best = point
-        return problem.differentiate(point)
-
-    settings = problem.settings
-    if inspect:
-        inspect(problem, problem.start)
-    PhaseOne(problem, state, observer).run(usable)
-    if inspect:
-        inspect(problem, state.point)
-    status = Iteration(problem, settings, state, observer, warm).run()
-    if status == Status.CONVERGED and state.nit == 0 and settings.maxiter:
-        state.nit, state.step_length = 1, 0.0  # as in SciPy, finding x0 optimal is one iteration
-        observer.iterate(state)
-    return status
+def _as_the_user_raised_it(error: RuntimeError) -> BaseException:
+    """Python wraps a `StopIteration` that passes through one of the engine's generators."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    ours = frame.f_globals.get("__name__", "").startswith(f"{__package__}.")
+    return error.__cause__ if ours and isinstance(error.__cause__, StopIteration) else error
 
 
-def _judge_fixed_point(problem: Problem, state: State) -> Status:
-    point = state.point
-    sizes = np.maximum(abs(problem.rows.offset[problem.m :]), max_norm(problem.full(point.x)))
-    unmet = np.concatenate((~(point.g < 0), ~(abs(point.h) <= math.sqrt(EPS) * sizes)))
-    state.conflict = np.flatnonzero(unmet)
-    f = problem.objective(point)
-    if state.conflict.size:
-        return Status.INFEASIBLE
-    state.residuals = Residuals(np.zeros(len(point.rows)))
-    return Status.CONVERGED if math.isfinite(f) else Status.NOT_FINITE
+class _Run:
+    """Holds what has been found so far, since a limit may end the run at any call."""
+
+    def __init__(self, problem: Problem, observer: Observer) -> None:
+        self.problem, self.observer = problem, observer
+        self.phase_one = PhaseOne(problem, observer)
+        self.valued: Answer | None = None  # the last point before the loop at which f was called
+        self.state: State | None = None
+
+    def optimize(self, warm: WarmStart | None, inspect: Inspect | None) -> Verdict:
+        problem = self.problem
+        if inspect:
+            inspect(problem, problem.start)
+        for trial in self.phase_one.interior_points():
+            if (start := self._usable(trial)) is not None:
+                break
+        else:
+            return self.phase_one.verdict
+        if inspect:
+            inspect(problem, start)
+        iteration = Iteration(problem, problem.settings, start, self.observer)
+        self.state = iteration.state
+        verdict = iteration.run(warm)
+        if verdict.status == Status.CONVERGED and not self.state.nit and problem.settings.maxiter:
+            iteration.count_start_as_step()
+        return verdict
+
+    def judge_fixed_point(self) -> Verdict:
+        problem, point = self.problem, self.problem.start
+        sizes = np.maximum(abs(problem.rows.offset[problem.m :]), max_norm(problem.full(point.x)))
+        unmet = np.concatenate((~(point.g < 0), ~(abs(point.h) <= FIXED_EQUALITY * sizes)))
+        f = problem.objective(point)
+        if unmet.any():
+            self.valued = Answer(point, f)
+            return Verdict(Status.INFEASIBLE, np.flatnonzero(unmet))
+        self.valued = Answer(point, f, Residuals(np.zeros(len(point.rows))))
+        return Verdict(Status.CONVERGED if math.isfinite(f) else Status.NOT_FINITE)
+
+    def _usable(self, trial: Trial) -> Iterate | None:
+        f = self.problem.objective(trial)
+        if math.isfinite(f) or self.valued is None:
+            self.valued = Answer(trial, f)
+        if not math.isfinite(f) or (start := self.problem.differentiate(trial, f)) is None:
+            return None
+        self.valued = Answer(start, f)
+        return start

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..terms.arrays import EMPTY, Array, Matrix, every, is_dense, with_data
+from ..terms.arrays import EMPTY, Array, Matrix, Sparse, every, is_dense, with_data
 
 
 class Placement(NamedTuple):
@@ -23,7 +23,7 @@ class Placement(NamedTuple):
 Place = Callable[[int, Array, Array], Placement]  # from a part's number, rows and columns
 
 
-def coordinates(matrix: Matrix) -> tuple[Array, Array]:
+def coordinates(matrix: Sparse) -> tuple[Array, Array]:
     """The row and column of each stored entry of a CSR or CSC matrix."""
     major = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
     return (major, matrix.indices) if matrix.format == "csr" else (matrix.indices, major)
@@ -34,23 +34,23 @@ class Assembly:
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self.shape = shape
-        self.template: Matrix = None  # replaced only when the pattern grows
+        self.template: Sparse  # replaced only when the pattern grows
         self._keys: Array = np.zeros(0, np.int64)
         self._patterns: list[tuple[str, Array, Array]] = []
         self._entry = self._target = self._factor = EMPTY
 
-    def __call__(self, parts: Sequence[Matrix], place: Place) -> Matrix:
+    def __call__(self, parts: Sequence[Matrix], place: Place) -> Sparse:
         data = self.data(parts, place)
         return with_data(self.template, data)
 
-    def data(self, parts: Sequence[Matrix], place: Place) -> Array:
-        parts = [sparse.csr_matrix(part) if is_dense(part) else part for part in parts]
+    def data(self, given: Sequence[Matrix], place: Place) -> Array:
+        parts = [sparse.csr_matrix(part) if is_dense(part) else part for part in given]
         if not self._unchanged(parts):
             self._map(parts, place)
         values = np.concatenate([part.data for part in parts])[self._entry] * self._factor
         return np.bincount(self._target, values, len(self._keys)).astype(float, copy=False)
 
-    def _unchanged(self, parts: Sequence[Matrix]) -> bool:
+    def _unchanged(self, parts: Sequence[Sparse]) -> bool:
         return len(parts) == len(self._patterns) and all(
             part.format == form
             and part.indices.shape == indices.shape
@@ -59,7 +59,8 @@ class Assembly:
             for part, (form, indptr, indices) in zip(parts, self._patterns, strict=True)
         )
 
-    def _map(self, parts: Sequence[Matrix], place: Place) -> None:
+    def _map(self, parts: Sequence[Sparse], place: Place) -> None:
+        first_time = not self._patterns
         self._patterns = [(part.format, part.indptr.copy(), part.indices.copy()) for part in parts]
         placed, start = [], 0
         for k, part in enumerate(parts):
@@ -76,7 +77,7 @@ class Assembly:
         position = np.empty(len(wanted), np.intp)
         position[order] = np.cumsum(first) - 1
         self._target, keys = position[len(self._keys) :].copy(), ordered[first]
-        if self.template is None or len(keys) > len(self._keys):
+        if first_time or len(keys) > len(self._keys):
             self._keys = keys
             indptr = np.searchsorted(keys, np.arange(rows + 1, dtype=np.int64) * columns)
             structure = (np.zeros(len(keys)), keys % max(columns, 1), indptr)

@@ -16,7 +16,7 @@ class Blocks(NamedTuple):
     `hessian` may be None. `metric` is a typical curvature of each variable, used for scaling only.
     """
 
-    hessian: Matrix
+    hessian: Matrix | None
     diagonal: Array
     jacobian: Matrix
     softness: Array

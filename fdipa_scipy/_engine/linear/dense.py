@@ -10,6 +10,7 @@ from .blocks import Blocks
 from .limits import refuse_dense_system
 
 REGULARIZATION = 1e-15  # after scaling; enough for redundant rows
+BLOCK = 32  # columns of workspace for LAPACK
 
 
 class DenseFactorization:
@@ -19,7 +20,7 @@ class DenseFactorization:
     """
 
     def __init__(self) -> None:
-        self.blocks = Blocks(None, EMPTY, None, EMPTY, EMPTY)
+        self.blocks = Blocks(None, EMPTY, EMPTY, EMPTY, EMPTY)
         self.matrix = self.scale = self.lu = self.pivots = EMPTY
 
     def factor(self, blocks: Blocks, check_inertia: bool) -> bool:
@@ -30,8 +31,8 @@ class DenseFactorization:
             or blocks.jacobian is not before.jacobian
         ):
             self._fill(blocks)
-        np.subtract(self.regularization, blocks.softness, out=self.bottom)
-        np.power(self.schur - self.bottom, -0.5, out=self.row_scale)
+        np.subtract(self.regularization, blocks.softness, self.bottom)
+        np.power(self.schur - self.bottom, -0.5, self.row_scale)
         matrix = self.matrix * self.scale
         matrix *= self.column
         if check_inertia and _positive_eigenvalues(matrix.T) != len(self.top):
@@ -44,7 +45,8 @@ class DenseFactorization:
 
     def _fill(self, blocks: Blocks) -> None:
         """All but the softness, which alone changes while looking ahead."""
-        hessian, diagonal, jacobian, softness, metric = blocks
+        hessian, diagonal, _, softness, metric = blocks
+        jacobian = dense(blocks.jacobian)
         n = len(diagonal)
         if len(self.scale) != n + len(softness):
             self._allocate(n, n + len(softness))
@@ -71,7 +73,7 @@ class DenseFactorization:
 
 def _positive_eigenvalues(matrix: Array) -> int:
     """By Sylvester's law; each 2 by 2 pivot of Bunch and Kaufman has one of either sign."""
-    factors, pivots, _ = dsytrf(matrix, 1, 32 * len(matrix))
+    factors, pivots, _ = dsytrf(matrix, 1, BLOCK * len(matrix))
     single = pivots > 0
     pairs = (len(pivots) - np.count_nonzero(single)) // 2
     return int(np.count_nonzero(single & (factors.diagonal() > 0)) + pairs)

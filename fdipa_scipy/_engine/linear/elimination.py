@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..terms.arrays import EMPTY, Array, dense, is_dense
+from ..terms.arrays import EMPTY, Array, Matrix, dense, is_dense
 from ..terms.box import Box
 from .blocks import Blocks, Factorization
 from .dense import DenseFactorization
 from .limits import refuse_dense_system
 
 STIFF = 1e6  # folding a row this much stiffer than the variables would cost as many digits
+DENSIFIED, KEPT = 4, 2  # rows for each variable: written out at most, and left unfolded at most
 
 
 class FoldedBounds:
@@ -44,21 +45,22 @@ class CondensedRows:
 
     def __init__(self, skip: int) -> None:
         self.skip, self.inner = skip, DenseFactorization()
-        self.jacobian = self.stiffness = self.kept = EMPTY
+        self.jacobian: Matrix = EMPTY
+        self.stiffness = self.kept = EMPTY
 
     def factor(self, blocks: Blocks, check_inertia: bool) -> bool:
         hessian, diagonal, jacobian, softness, metric = blocks
         n = len(diagonal)
         refuse_dense_system(n)
         jacobian = jacobian[self.skip :]
-        if not is_dense(jacobian) and jacobian.shape[0] <= 4 * n:
+        if not is_dense(jacobian) and jacobian.shape[0] <= DENSIFIED * n:
             jacobian = jacobian.toarray()
         own = diagonal if hessian is None else diagonal + hessian.diagonal()
         squares = jacobian * jacobian if is_dense(jacobian) else jacobian.power(2)
         relative = softness / squares.dot(np.reciprocal(abs(own) + metric))
         relative[softness == 0] = 0.0
         kept = (relative < 1 / STIFF).nonzero()[0]
-        room = 2 * n + np.count_nonzero(softness == 0)
+        room = KEPT * n + np.count_nonzero(softness == 0)
         if len(kept) > room:
             kept = kept[np.argsort(relative[kept], kind="stable")[:room]]
         self.jacobian, self.kept = jacobian, kept

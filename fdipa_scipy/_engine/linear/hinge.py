@@ -8,6 +8,7 @@ from ..terms.arrays import Array, Matrix, every
 from .system import KKTSystem
 
 ROUNDS, FREE_ROUNDS = 8, 3
+IGNORED = 1e40  # times its softness: an inactive row keeps its place in the pattern
 
 
 def hinge_least_squares(
@@ -21,7 +22,9 @@ def hinge_least_squares(
     active, d = excess > 0, np.zeros(n)
     active[m:] = True
     for round_ in range(ROUNDS):
-        if not system.factor(metric, jacobian, np.where(active, softness, 1e40 * softness), metric):
+        if not system.factor(
+            metric, jacobian, np.where(active, softness, IGNORED * softness), metric
+        ):
             break
         z = system.solve(np.concatenate((np.zeros(n), -excess * active)))
         d = z[:n]

@@ -8,10 +8,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..terms.arrays import Array, Matrix
+from ..terms.arrays import Array, Sparse
+
+CROWDED, LEAST_CROWDED = 5, 16.0  # entries: a row with more, over the order's root, counts as dense
 
 
-def best_ldl(pattern: Matrix, row: Array, column: Array) -> Qdldl | SuperLu:
+def best_ldl(pattern: Sparse, row: Array, column: Array) -> Qdldl | SuperLu:
     try:
         import qdldl
     except ImportError:
@@ -19,14 +21,14 @@ def best_ldl(pattern: Matrix, row: Array, column: Array) -> Qdldl | SuperLu:
     return Qdldl(qdldl, pattern, row, column)
 
 
-def _columns(major: Array, minor: Array, order: int) -> Matrix:
+def _columns(major: Array, minor: Array, order: int) -> Sparse:
     """A CSC matrix of zeros, from entries sorted by column."""
     indptr = np.searchsorted(major, np.arange(order + 1))
     return sparse.csc_matrix((np.zeros(len(minor)), minor, indptr), shape=(order, order))
 
 
 class Qdldl:
-    def __init__(self, module: Any, pattern: Matrix, row: Array, column: Array) -> None:
+    def __init__(self, module: Any, pattern: Sparse, row: Array, column: Array) -> None:
         self.module, self.solver = module, None
         # The lower triangle by rows is the upper triangle by columns.
         self.entries = np.flatnonzero(column <= row)
@@ -53,7 +55,7 @@ class Qdldl:
 class SuperLu:
     """With diagonal pivots, LU of a symmetric matrix is LDL' and the diagonal of U is D."""
 
-    def __init__(self, pattern: Matrix, row: Array, column: Array) -> None:
+    def __init__(self, pattern: Sparse, row: Array, column: Array) -> None:
         order = pattern.shape[0]
         self.position = position = _ordering(pattern, row, column)
         self.original = np.argsort(position)
@@ -75,18 +77,18 @@ class SuperLu:
         return int(np.count_nonzero(self.lu.U.diagonal() > 0))
 
 
-def _diagonal_lu(matrix: Matrix, ordering: str) -> Any:
+def _diagonal_lu(matrix: Sparse, ordering: str) -> Any:
     options = {"SymmetricMode": True, "Equil": False}
     return splu(matrix, ordering, diag_pivot_thresh=0.0, relax=1, panel_size=2, options=options)
 
 
-def _ordering(pattern: Matrix, row: Array, column: Array) -> Array:
+def _ordering(pattern: Sparse, row: Array, column: Array) -> Array:
     """The position of each unknown: minimum degree, with the dense rows last so they fill nothing.
 
     SciPy gives SuperLU's ordering only with a factorization, so this factors a stand-in.
     """
     order = pattern.shape[0]
-    crowded = np.diff(pattern.indptr) > max(16.0, 5 * np.sqrt(order))
+    crowded = np.diff(pattern.indptr) > max(LEAST_CROWDED, CROWDED * np.sqrt(order))
     kept = (row == column) | ~(crowded[row] | crowded[column])
     stand_in = _columns(row[kept], column[kept], order)
     stand_in.data = np.where(row[kept] == column[kept], 2.0 * order, 1.0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..terms.arrays import EMPTY, Array, Matrix, max_norm, with_data
+from ..terms.arrays import EMPTY, Array, Sparse, max_norm, with_data
 from .assembly import Assembly, Placement, coordinates
 from .blocks import Blocks
 from .ldl import Qdldl, SuperLu, best_ldl
@@ -13,8 +13,9 @@ from .ldl import Qdldl, SuperLu, best_ldl
 # After scaling. More on the rows would stop the refinement on long chains of equalities; a
 # variable without curvature needs more, since it may be the first pivot.
 REGULARIZATION, FLAT_REGULARIZATION = 1e-13, 1e-10
-REFINEMENTS = 5
-ACCURACY = 1e-11
+FLAT = 1e-3
+BOOSTS = 1.0, 1e3, 1e6  # of the regularization, after a zero pivot
+REFINEMENTS, ACCURACY = 5, 1e-11  # each must halve the residual
 
 
 class SparseFactorization:
@@ -22,8 +23,8 @@ class SparseFactorization:
         self.n, self.skip, order = n, skip, n + rows - skip
         self.assembly = Assembly((order, order))
         self.identity = sparse.identity(order, format="csr")
-        self.pattern: Matrix = None
-        self.matrix: Matrix = None
+        self.pattern: Sparse = self.identity
+        self.matrix: Sparse = self.identity
         self.scale = EMPTY
         self.ldl: Qdldl | SuperLu
 
@@ -61,8 +62,8 @@ class SparseFactorization:
         data *= scale[self.column]
         self.matrix = with_data(self.pattern, data)
         least = np.full(len(scale), -REGULARIZATION)
-        least[:n] = np.where(abs(data[self.main[:n]]) < 1e-3, FLAT_REGULARIZATION, REGULARIZATION)
-        for boost in (1.0, 1e3, 1e6):  # after a zero pivot
+        least[:n] = np.where(abs(data[self.main[:n]]) < FLAT, FLAT_REGULARIZATION, REGULARIZATION)
+        for boost in BOOSTS:
             regularized = data.copy()
             regularized[self.main] += boost * least
             if self.ldl.factor(regularized):

@@ -14,6 +14,7 @@ from .sparse import SparseFactorization
 
 UNFOLDED_UP_TO = 60  # below this order, elimination costs more in calls than it saves
 FIRST_SHIFT, SMALLEST_SHIFT, LARGEST_SHIFT = 1e-6, 1e-10, 1e20  # of the metric
+GROWTH, DECAY = 8, 3  # of the shift: within one factorization, and from the last one
 
 
 class KKTSystem:
@@ -35,13 +36,16 @@ class KKTSystem:
         self._cores: dict[bool, Factorization] = {}  # they keep their patterns and buffers
 
     def factor(
-        self, b: Matrix, jacobian: Matrix, softness: Array, metric: Array, convex: bool = True
+        self,
+        b: Matrix | LowRank,
+        jacobian: Matrix,
+        softness: Array,
+        metric: Array,
+        convex: bool = True,
     ) -> bool:
         """Unless B is known to be `convex`, adds a multiple of `metric` until d0 is descent."""
-        low_rank = b if type(b) is LowRank else None
-        if low_rank is not None:
-            b = low_rank.diagonal
-        hessian, diagonal = (None, b) if b.ndim == 1 else (b, self.no_shift)
+        low_rank, b = (b, b.diagonal) if isinstance(b, LowRank) else (None, b)
+        hessian, diagonal = (None, b) if b.ndim == 1 and is_dense(b) else (b, self.no_shift)
         if self.damping:
             diagonal = diagonal + self.damping * metric
         factorization = self._factorization(hessian, jacobian, low_rank)
@@ -49,9 +53,11 @@ class KKTSystem:
         blocks, shift = Blocks(hessian, diagonal, jacobian, softness, metric), 0.0
         while not factorization.factor(blocks, not convex):
             if shift:
-                shift *= 8
+                shift *= GROWTH
             else:
-                shift = max(self.last_shift / 3, SMALLEST_SHIFT) if self.last_shift else FIRST_SHIFT
+                shift = (
+                    max(self.last_shift / DECAY, SMALLEST_SHIFT) if self.last_shift else FIRST_SHIFT
+                )
             if shift > LARGEST_SHIFT:
                 return False
             blocks = blocks._replace(diagonal=diagonal + shift * metric)
@@ -59,11 +65,11 @@ class KKTSystem:
         return True
 
     def _factorization(
-        self, hessian: Matrix, jacobian: Matrix, low_rank: LowRank | None
+        self, hessian: Matrix | None, jacobian: Matrix, low_rank: LowRank | None
     ) -> Factorization:
-        rows, bounds = jacobian.shape[0], self.box.count
-        dense = is_dense(jacobian) or is_dense(hessian)
-        unfolded = is_dense(jacobian) and self.n + rows <= UNFOLDED_UP_TO
+        rows, bounds, dense_rows = jacobian.shape[0], self.box.count, is_dense(jacobian)
+        dense = dense_rows or is_dense(hessian)
+        unfolded = dense_rows and self.n + rows <= UNFOLDED_UP_TO
         if dense not in self._cores:
             if unfolded:
                 self._cores[dense] = DenseFactorization()

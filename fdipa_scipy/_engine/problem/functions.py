@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ..terms.arrays import EPS, Array, Matrix
+from ..terms.arrays import EPS, Array, Matrix, Sparse
 from ..terms.settings import Mapper
 
 Pause = Callable[[], None] | None
@@ -176,19 +176,19 @@ class Constraint(Function):
         lower: Array,
         upper: Array,
         *,
-        matrix: Matrix = None,
+        matrix: Matrix | None = None,
         fun: Call | None = None,
         jac: Call | None = None,
         hess: Call | None = None,
         scheme: str | None = None,
         relative_step: Array | None = None,
-        sparsity: Matrix = None,
+        sparsity: Sparse | None = None,
     ) -> None:
         super().__init__(fun, jac, hess)
         self.name, self.lower, self.upper, self.matrix = name, lower, upper, matrix
         self.scheme, self.relative_step, self.sparsity = scheme, relative_step, sparsity
         self.linear = matrix is not None
-        self.count = matrix.shape[0] if self.linear else -1  # known after the first call
+        self.count = -1 if matrix is None else matrix.shape[0]  # known after the first call
 
     def check_limits(self) -> None:
         if self.lower.size not in (1, self.count):
@@ -212,13 +212,13 @@ class Constraint(Function):
         return numbers.ravel()
 
     def value(self, x: Array) -> Any:
-        if self.linear:
+        if self.matrix is not None:
             return self.matrix.dot(x)
         self.nfev += 1
         return self.read(self._fun(x.copy()))
 
     def values(self, points: Array, workers: Mapper | None, pause: Pause = None) -> Array:
-        if self.linear:
+        if self.matrix is not None:
             return self.matrix.dot(points.T).T
         # Constraints are often lambdas beside an objective written for a process pool.
         return super().values(points, workers if workers and self.picklable else None, pause)

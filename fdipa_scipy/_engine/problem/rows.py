@@ -13,6 +13,8 @@ from ..terms.arrays import EMPTY, Array, Matrix, dense, is_dense
 from ..terms.box import Box
 from .functions import Constraint
 
+FEW_ROWS = 0.25  # of the variables: with fewer general rows, the Jacobian is mostly bounds
+
 
 class Rows:
     """Row i is `sign[i] * source[index[i]] - offset[i]`.
@@ -52,7 +54,7 @@ class Rows:
 
     def values(self, x: Array, user_values: Sequence[Array]) -> Array:
         source = np.concatenate((x, *user_values)) if user_values else x
-        return source[self.index] * self.sign - self.offset
+        return source.take(self.index) * self.sign - self.offset
 
     def inside(self, points: Array, user_values: Sequence[Array]) -> Array:
         """Which of several points, one to a row, meet every inequality strictly."""
@@ -64,7 +66,7 @@ class Rows:
         if self._stack is None:
             n, general = self.n, len(self.index) - self.bounds
             given_sparse = not all(map(is_dense, user_jacobians))
-            mostly_bounds = 2 * n > SPARSE_FROM and 4 * general < n
+            mostly_bounds = 2 * n > SPARSE_FROM and general < FEW_ROWS * n
             if mostly_bounds or (given_sparse and n + general > SPARSE_FROM):
                 self._stack = _SparseStack(self)
             else:
@@ -94,7 +96,7 @@ class _DenseStack:
         self.spans, self.index, self.sign = rows.spans, rows.index, rows.sign[:, None]
         self.source = np.eye(rows.starts[-1], rows.n)
         self.columns = slice(None) if rows.n == rows.total else rows.free
-        self.parts: Sequence[Matrix] = [None] * len(rows.spans)
+        self.parts: Sequence[Matrix] = [EMPTY] * len(rows.spans)
         self.matrix = EMPTY
 
     def __call__(self, parts: Sequence[Matrix]) -> Matrix:
@@ -118,7 +120,7 @@ class _SparseStack:
         self.sides = np.full((2, rows.starts[-1]), -1)
         self.sides[(rows.sign > 0).astype(int), rows.index] = np.arange(len(rows.index))
         self.assembly = Assembly((len(rows.index), rows.n))
-        self.constant = None
+        self.constant: Matrix | None = None
 
     def _place(self, part: int, row: Array, column: Array) -> Placement:
         if part:

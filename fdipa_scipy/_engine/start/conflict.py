@@ -8,12 +8,13 @@ from scipy.optimize import linprog
 
 from ..terms.arrays import Array
 from ..terms.model import Model
-from ..terms.point import Point
+from ..terms.point import Linearized
 
 CONFLICT = 1e-6  # a least violation above this, relative to the rows' scales, is not rounding
+RESISTS = 1e-9  # a multiplier of the linear program above this is not rounding
 
 
-def conflicting_linear_rows(model: Model, point: Point) -> Array:
+def conflicting_linear_rows(model: Model, point: Linearized) -> Array:
     """The rows that hold up min t, where no linear row is violated by more than t; or none."""
     linear = np.flatnonzero(model.curved == 0)
     rows = np.concatenate((linear, linear[linear >= model.m]))  # an equality has two sides
@@ -32,4 +33,4 @@ def conflicting_linear_rows(model: Model, point: Point) -> Array:
     )
     if found.status != 0 or found.fun <= CONFLICT:
         return rows[:0]
-    return np.unique(rows[abs(found.ineqlin.marginals) > 1e-9])
+    return np.unique(rows[abs(found.ineqlin.marginals) > RESISTS])

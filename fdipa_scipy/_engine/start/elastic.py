@@ -9,66 +9,66 @@ from ..problem.problem import Problem
 from ..terms.arrays import Array, Matrix, is_dense, largest
 from ..terms.box import Box
 from ..terms.model import Model
-from ..terms.point import Point
+from ..terms.point import Gradient, Iterate, Jacobian, Linearized, Trial
 
 ANCHOR = 1e-3  # curvature that keeps x from drifting off to where the rows are slackest
+HEADROOM, LEAST_Z = 1.5, 1e-2  # the first z, over the worst violation and beside it
 
 
 class Elastic(Model):
     """min z subject to g(x) <= z scale, the bounds on x and, if asked, the linear equalities.
 
-    The last variable is z. Each point holds the user's problem's point as `point.origin`.
+    The last variable is z. A trial's source is the trial of the user's problem.
     """
 
-    def __init__(self, problem: Problem, origin: Point, scale: Array, equalities: bool) -> None:
+    def __init__(self, problem: Problem, origin: Trial, scale: Array, equalities: bool) -> None:
         self.problem, bounds = problem, problem.box.count
         linear = problem.m + np.flatnonzero(problem.curved[problem.m :] == 0)
-        self.n, self.m, self.p = problem.n + 1, problem.m + 1, len(linear) * equalities
         # The extra row, z > -1, keeps the problem bounded while the equalities are not yet met.
-        self.source = np.concatenate((np.arange(problem.m), [0], linear[: self.p]))
-        self.taken = np.ones(len(self.source))
+        self.picked = np.concatenate(
+            (np.arange(problem.m), [0], linear[: len(linear) * equalities])
+        )
+        self.taken = np.ones(len(self.picked))
         self.taken[problem.m] = 0.0
-        self.z_column = np.zeros(len(self.source))
+        self.z_column = np.zeros(len(self.picked))
         self.z_column[bounds : problem.m] = -scale[bounds : problem.m]
         self.z_column[problem.m] = -1.0
-        self.curved = problem.curved[self.source] * self.taken
         general = origin.g[bounds:] / scale[bounds : problem.m]
         worst = max(largest(general), 0.0) if general.size else 0.0
-        start = np.append(origin.x, 1.5 * worst + 1e-2)
-        self.box = Box(
+        start = np.append(origin.x, HEADROOM * worst + LEAST_Z)
+        box = Box(
             np.append(problem.box.lower, -np.inf), np.append(problem.box.upper, np.inf), start
         )
+        super().__init__(box, problem.m + 1, problem.curved[self.picked] * self.taken)
         self.start = self._lift(start, origin)
 
-    def _lift(self, x: Array, origin: Point) -> Point:
-        rows = origin.rows[self.source] * self.taken + x[-1] * self.z_column
+    def _lift(self, x: Array, origin: Trial) -> Trial[Trial]:
+        rows = origin.rows[self.picked] * self.taken + x[-1] * self.z_column
         rows[self.m - 1] -= 1.0
-        point = Point(x, rows, self.m)
-        point.origin = origin
-        return point
+        return Trial(x, rows, self.m, origin)
 
-    def evaluate(self, x: Array) -> Point | None:
+    def evaluate(self, x: Array) -> Trial | None:
         origin = self.problem.evaluate(x[:-1])
         return origin and self._lift(x, origin)
 
-    def objective(self, point: Point) -> float:
-        point.f = float(point.x[-1])
-        return point.f
+    def objective(self, trial: Trial) -> float:
+        return float(trial.x[-1])
 
-    def gradient(self, point: Point) -> Array:
-        return np.eye(1, self.n, self.n - 1)[0]
+    def gradient(self, point: Linearized, f: float) -> Gradient:
+        return Gradient(np.eye(1, self.n, self.n - 1)[0])
 
-    def jacobian(self, point: Point) -> Matrix:
-        self.problem.linearize(point.origin)
-        rows = point.origin.jacobian[self.source]
+    def jacobian(self, trial: Trial[Trial], size: Array) -> Jacobian | None:
+        if (origin := self.problem.linearize(trial.source)) is None:
+            return None
+        rows = origin.jacobian[self.picked]
         if is_dense(rows):
-            return np.column_stack((rows * self.taken[:, None], self.z_column))
+            return Jacobian(np.column_stack((rows * self.taken[:, None], self.z_column)))
         rows.data[rows.indptr[self.m - 1] : rows.indptr[self.m]] = 0.0
-        return sparse.hstack((rows, sparse.csr_matrix(self.z_column[:, None])), format="csr")
+        return Jacobian(sparse.hstack((rows, sparse.csr_matrix(self.z_column[:, None])), "csr"))
 
-    def hessian(self, point: Point, multipliers: Array) -> Matrix | None:
-        weights = np.bincount(self.source, multipliers * self.taken, len(point.origin.rows))
-        hessian = self.problem.constraint_hessian(point.origin, weights)
+    def hessian(self, point: Iterate[Trial], multipliers: Array) -> Matrix | None:
+        weights = np.bincount(self.picked, multipliers * self.taken, len(point.source.rows))
+        hessian = self.problem.constraint_hessian(point.source, weights)
         if hessian is None:
             return None
         anchor = np.append(ANCHOR * abs(point.f) / point.size[:-1] ** 2, 0.0)

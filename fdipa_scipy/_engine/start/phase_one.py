@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from itertools import chain
 
 import numpy as np
@@ -11,12 +11,11 @@ import numpy as np
 from ..iteration import Iteration
 from ..problem.problem import Problem
 from ..stopping.restoration import other_starts, reduce_violation
-from ..stopping.termination import equality_error
 from ..terms.arrays import Array, is_finite, largest, row_norms
-from ..terms.point import Point
+from ..terms.point import Trial
 from ..terms.settings import Settings
 from ..terms.state import Observer, State
-from ..terms.status import Status, Stop
+from ..terms.status import Status, Stop, Verdict
 from .conflict import conflicting_linear_rows
 from .elastic import Elastic
 
@@ -32,58 +31,62 @@ ELASTIC = Settings(maxiter=200, gtol=1e-9, barrier_tol=1e-13)
 class PhaseOne:
     """Tries Levenberg-Marquardt, which is cheap, then the engine on min z, then other starts."""
 
-    def __init__(self, problem: Problem, state: State, observer: Observer) -> None:
-        self.problem, self.state, self.observer = problem, state, observer
+    def __init__(self, problem: Problem, observer: Observer) -> None:
+        self.problem, self.observer = problem, observer
         self.linear = problem.curved[problem.m :] == 0
         self.has_linear = bool(problem.p and self.linear.any())
+        self.nearest: Trial = problem.start  # the least violating point so far
         self.least_violation = math.inf
-        self.tight: tuple[Point, Array] | None = None  # feasible but not inside, with row scales
+        self.verdict = Verdict(Status.NOT_FINITE)  # if no point will do
+        self.hopeless = False  # the linear rows conflict
+        self.tight: tuple[Trial, Array] | None = None  # feasible but not inside, with row scales
         self.wants_equalities = False
 
-    def run(self, usable: Callable[[Point], bool]) -> None:
-        """Ends at the first point found that is `usable`, or raises `Stop`."""
+    def interior_points(self) -> Iterator[Trial]:
+        """One after another, for as long as the caller finds f or a derivative not finite."""
         problem, start = self.problem, self.problem.start
         finite = is_finite(start.rows)
         if finite and self._ready(start):
-            if not usable(start):
-                raise Stop(Status.NOT_FINITE)
+            yield start
             return
-        status = Status.INFEASIBLE if finite else Status.NOT_FINITE
-        others = filter(None, map(problem.evaluate, other_starts(problem, start.x)))
+        undefined = not finite
+        others = (p for x in other_starts(problem, start.x) if (p := problem.evaluate(x)))
         for attempt, point in enumerate(chain([start] * finite, others)):
             if (found := self._search_from(point)) is not None:
-                if usable(found):
-                    return
-                status = Status.NOT_FINITE
+                self.nearest, undefined = found, True
+                yield found
+            elif self.hopeless:
+                return
             elif not problem.curved[: problem.m].any():
                 break  # with linear rows, another start would end the same
             if self.tight is not None and attempt >= ATTEMPTS_BEFORE_RELAXING:
                 break
         if self.tight is not None and (found := self._relax(*self.tight)) is not None:
-            if usable(found):
-                return
-            status = Status.NOT_FINITE
-        raise Stop(status if self.state.conflict.size else Status.NOT_FINITE)
+            self.nearest, undefined = found, True
+            yield found
+        if undefined or not self.verdict.conflict.size:
+            self.verdict = Verdict(Status.NOT_FINITE)
 
-    def _search_from(self, start: Point) -> Point | None:
+    def _search_from(self, start: Trial) -> Trial | None:
         problem = self.problem
         if self._ready(start):
             return start
         point = reduce_violation(problem, start, self._ready, self._report, quick=True)
         if self._ready(point):
             return point
-        if not (problem.linearize(point) and problem.linearize(start)):
+        if not ((here := problem.linearize(point)) and (first := problem.linearize(start))):
             return point if point.inside else None
-        scale = np.maximum(row_norms(start.jacobian, start.size), 1e-4 * abs(start.rows))
-        scale = np.maximum(np.minimum(scale, 1.0), row_norms(point.jacobian, point.size))
+        scale = np.maximum(row_norms(first.jacobian, first.size), 1e-4 * abs(start.rows))
+        scale = np.maximum(np.minimum(scale, 1.0), row_norms(here.jacobian, here.size))
         scale[scale == 0] = 1.0
         if self.has_linear:
             final, _ = self._minimize_violation(point, scale, equalities=True)
             if self._ready(final) and not self._squeezed(final):
                 return final
-            if (conflict := conflicting_linear_rows(problem, point)).size:
-                self.state.point, self.state.conflict = point, conflict
-                raise Stop(Status.INFEASIBLE)
+            if (conflict := conflicting_linear_rows(problem, here)).size:
+                self.nearest, self.verdict = point, Verdict(Status.INFEASIBLE, conflict)
+                self.hopeless = True
+                return None
             # The equalities lie in the boundary, so a start on them would be jammed against it.
             if start.inside:
                 return start
@@ -97,56 +100,56 @@ class PhaseOne:
             return final
         violation = largest((final.rows / scale)[: problem.m])
         if violation < self.least_violation:
-            self.least_violation, self.state.point = violation, final
-            self.state.conflict = np.flatnonzero(resistance > 1e-4 * largest(resistance))
+            self.least_violation, self.nearest = violation, final
+            conflict = np.flatnonzero(resistance > 1e-4 * largest(resistance))
+            self.verdict = Verdict(Status.INFEASIBLE, conflict)
         if violation < 0.5 * RELAXATION and self.tight is None:
             self.tight = final, scale
         return None
 
     def _minimize_violation(
-        self, point: Point, scale: Array, equalities: bool
-    ) -> tuple[Point, Array]:
+        self, point: Trial, scale: Array, equalities: bool
+    ) -> tuple[Trial, Array]:
         """The last point, and how hard each inequality resists there."""
         model = Elastic(self.problem, point, scale, equalities)
-        state = State(model.start)
-        state.best, self.wants_equalities = model.start, equalities
-        model.objective(model.start)
+        self.wants_equalities = equalities
+        if (start := model.differentiate(model.start, model.objective(model.start))) is None:
+            return point, np.maximum(point.g, 0.0)
+        iteration = Iteration(model, ELASTIC, start, self)
         try:
-            if model.differentiate(model.start):
-                Iteration(model, ELASTIC, state, self).run()
+            iteration.run()
         except Stop as stop:
             if stop.status != Status.CONVERGED:
                 raise
-        m, multipliers = self.problem.m, state.residuals.multipliers
+        m, multipliers = self.problem.m, iteration.state.residuals.multipliers
         resistance = multipliers[:m] * scale[:m] if multipliers.size else np.maximum(point.g, 0.0)
-        return state.point.origin, resistance
+        return iteration.state.point.source, resistance
 
     def iterate(self, state: State) -> None:
         """Observes the run on min z, and ends it once there is room inside."""
-        point = state.point.origin
+        point = state.point.source
         self._report(point)
         done = self._ready(point) if self.wants_equalities else point.inside
         if done and not self._squeezed(point):
             raise Stop(Status.CONVERGED)
 
-    def seek(self, phase: str, point: Point) -> None:
-        self._report(point.origin)
+    def seek(self, phase: str, trial: Trial) -> None:
+        self._report(trial.source)
 
-    def _report(self, point: Point) -> None:
+    def _report(self, point: Trial) -> None:
         self.observer.seek("start", point)
 
-    def _ready(self, point: Point) -> bool:
+    def _ready(self, point: Trial) -> bool:
         if not (point.inside and self.has_linear):
             return point.inside
-        return self.problem.linearize(point) and (
-            largest(equality_error(self.problem, point) * self.linear) <= ON_EQUALITY
-        )
+        here = self.problem.linearize(point)
+        return here is not None and largest(here.equality_error * self.linear) <= ON_EQUALITY
 
-    def _squeezed(self, point: Point, share: float = 1.0) -> bool:
-        m = self.problem.m
-        return m > 0 and largest(point.g + share * SQUEEZED * point.row_scale[:m]) > 0
+    def _squeezed(self, point: Trial, share: float = 1.0) -> bool:
+        m, here = self.problem.m, self.problem.linearize(point)
+        return m > 0 and (not here or largest(here.g + share * SQUEEZED * here.row_scale[:m]) > 0)
 
-    def _relax(self, point: Point, scale: Array) -> Point | None:
+    def _relax(self, point: Trial, scale: Array) -> Trial | None:
         """Gives a set with no interior a thin one."""
         amounts = RELAXATION * scale[: self.problem.m]
         amounts[point.g <= -amounts] = 0.0

@@ -12,7 +12,7 @@ from scipy.linalg.blas import dger
 from ..linear.limits import refuse_dense_system
 from ..linear.lowrank import LowRank
 from ..terms.arrays import TINY, Array, Matrix
-from ..terms.point import Point
+from ..terms.point import Iterate
 from .curvature import Identity
 
 POWELL = 0.2  # the least curvature accepted along a step, as a share of what B expected
@@ -28,7 +28,7 @@ class _Secant(Identity, ABC):
         self._before_noise: dict[str, Any] | None = None
         self._reset()
 
-    def update(self, old: Point, new: Point, multipliers: Array, noisy: bool) -> None:
+    def update(self, old: Iterate, new: Iterate, multipliers: Array, noisy: bool) -> None:
         if not noisy:
             self._before_noise = None
         elif self._before_noise is None and not self.fresh:
@@ -81,7 +81,7 @@ class _Secant(Identity, ABC):
 
 
 class Bfgs(_Secant):
-    def matrix(self, point: Point, multipliers: Array) -> Matrix:
+    def matrix(self, point: Iterate, multipliers: Array) -> Matrix:
         return self.b
 
     def _snapshot(self) -> dict[str, Any]:
@@ -118,7 +118,7 @@ class Bfgs(_Secant):
 class LimitedBfgs(_Secant):
     """The last few updates on a diagonal, in the compact form of Byrd, Nocedal and Schnabel."""
 
-    def matrix(self, point: Point, multipliers: Array) -> Matrix:
+    def matrix(self, point: Iterate, multipliers: Array) -> Matrix | LowRank:
         return self.diagonal if self.b is None else self.b
 
     def _snapshot(self) -> dict[str, Any]:

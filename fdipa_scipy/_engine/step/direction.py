@@ -9,7 +9,7 @@ import numpy as np
 
 from ..linear.system import KKTSystem
 from ..terms.arrays import Array
-from ..terms.point import Point
+from ..terms.point import Iterate
 from .merit import Merit
 
 
@@ -30,7 +30,7 @@ class Deflection(NamedTuple):
 
 
 def solve_direction(
-    system: KKTSystem, point: Point, multipliers: Array, residual: Array
+    system: KKTSystem, point: Iterate, multipliers: Array, residual: Array
 ) -> Direction:
     """d0, lambda0 and mu0 of (6.12), where `residual` stands for g and h.
 
@@ -39,14 +39,14 @@ def solve_direction(
     """
     n = len(point.x)
     lagrangian_gradient = point.grad + point.transposed.dot(multipliers)
-    z = -system.solve(np.concatenate((lagrangian_gradient, residual)))
-    d0 = z[:n]
-    return Direction(d0, multipliers + z[n:], point.jacobian.dot(d0))
+    z = system.solve(np.concatenate((lagrangian_gradient, residual)))
+    d0 = -z[:n]
+    return Direction(d0, multipliers - z[n:], point.jacobian.dot(d0))
 
 
 def deflected_direction(
     system: KKTSystem,
-    point: Point,
+    point: Iterate,
     descent: Direction,
     deflection: Deflection,
     merit: Merit,
@@ -77,7 +77,7 @@ def deflected_direction(
     )
 
 
-def model_curvature(point: Point, direction: Direction) -> float:
+def model_curvature(point: Iterate, direction: Direction) -> float:
     """d'Bd, found from (6.7) without B."""
     return -float(point.grad.dot(direction.d) + direction.multipliers.dot(direction.change))
 

@@ -7,61 +7,64 @@ found there, and repeats the two solves. No function is called.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from ..linear.system import KKTSystem
 from ..terms.arrays import Array, max_norm
-from ..terms.point import Point
-from .direction import Direction, distance_to_zero, model_curvature, solve_direction
+from .direction import Direction, distance_to_zero, model_curvature
 from .merit import Merit
+from .subproblem import Subproblem
 from .weights import corrector
 
 ROUNDS, LOW_RANK_ROUNDS = 3, 1  # with a low-rank B, each factorization costs a dozen solves
-UNBLOCKED = 0.9
+UNBLOCKED = 0.9  # of the step: if no row and no multiplier cuts it shorter, lambda was good
 GAP_SHARE = 0.05  # of d'Bd: a gap below this is not what limits the step
+NEGLIGIBLE_GAP = 10  # of the least gap
+FAR = 10  # of the largest size: the model says nothing beyond
+MOST = 0.5  # of h
+
+
+class Aim(NamedTuple):
+    """How close to the boundary a step should go."""
+
+    keep: float  # the share of each slack to leave
+    least_gap: float  # a duality gap too small to be worth aiming below
 
 
 def look_ahead(
-    system: KKTSystem,
-    refactor: Callable[[Array, Array], bool],
-    point: Point,
-    lam: Array,
-    first: Direction,
-    residual: Array,
-    merit: Merit,
-    keep: float,
-    least_gap: float,
+    subproblem: Subproblem, lam: Array, first: Direction, merit: Merit, aim: Aim
 ) -> Direction:
-    """A better direction than `first`, or `first`. `refactor(g, lam)` renews the system."""
+    """A better direction than `first`, or `first`. The system is left factored to match."""
+    point, residual, (keep, least_gap) = subproblem.point, subproblem.residual, aim
     m, n, start = len(lam), len(point.x), lam
     g, d, remaining, target = point.g, np.zeros(n), 1.0, first
-    rounds = LOW_RANK_ROUNDS if system.has_low_rank else ROUNDS
+    rounds = LOW_RANK_ROUNDS if subproblem.system.has_low_rank else ROUNDS
     for round_ in range(rounds + 1):
         dg = target.change[:m] + (point.g - g) if round_ else target.change[:m]
         dlam = target.multipliers[:m] - lam
         primal = min(1.0, (1 - keep) * (distance_to_zero(g, dg) if round_ else first.edge))
         dual = min(1.0, (1 - keep) * distance_to_zero(lam, dlam))
-        g, lam = g + primal * dg, lam + dual * dlam
+        g = g + (dg if primal == 1 else primal * dg)
+        lam = lam + (dlam if dual == 1 else dual * dlam)
         curvature = model_curvature(point, target)
-        small_gap = max(GAP_SHARE * curvature, 10 * least_gap)
+        small_gap = max(GAP_SHARE * curvature, NEGLIGIBLE_GAP * least_gap)
         settled = min(primal, dual) > UNBLOCKED and -lam.dot(g) <= small_gap
         if not round_ and (settled or curvature < 0):
             return first
         d, remaining = d + primal * (target.d - d), remaining * (1 - primal)
         multipliers = np.concatenate((lam, target.multipliers[m:]))
-        if settled or curvature < 0 or round_ == rounds or max_norm(d) > 10 * point.extent:
+        if settled or curvature < 0 or round_ == rounds or max_norm(d) > FAR * point.extent:
             break
-        if not refactor(g, lam):
+        if not subproblem.factor(g, lam):
             remaining = 1.0
             break
-        target = _aim(system, point, g, multipliers, residual, least_gap)
+        target = _direction_from(subproblem, g, multipliers, least_gap)
 
     # The move so far is the direction, if it descends and removes most of h.
     before, slope = merit.c, float(point.grad.dot(d))
     progress = 1 - remaining
-    if progress > 0.5 or (progress > 0 and not merit.removable):
+    if progress > MOST or (progress > 0 and not merit.removable):
         merit.update(multipliers[m:], slope / progress, residual[m:])
         relief = progress * merit.removable
         if slope < relief:
@@ -69,19 +72,20 @@ def look_ahead(
             edge = distance_to_zero(point.g, change[:m])
             return Direction(d, multipliers, change, slope - relief, relief, edge, primal)
     merit.restore(before, residual[m:])
-    refactor(point.g, start)
+    subproblem.factor(point.g, start)
     return first
 
 
-def _aim(
-    system: KKTSystem, point: Point, g: Array, multipliers: Array, residual: Array, least_gap: float
+def _direction_from(
+    subproblem: Subproblem, g: Array, multipliers: Array, least_gap: float
 ) -> Direction:
     """The two solves, as seen from linearized rows g. The direction still starts at the point."""
+    point = subproblem.point
     m, n = len(g), len(point.x)
-    predictor, lam = solve_direction(system, point, multipliers, residual), multipliers[:m]
+    predictor, lam = subproblem.descent(multipliers), multipliers[:m]
     dg, dlam = predictor.change[:m] + (point.g - g), predictor.multipliers[:m] - lam
-    rhs = np.zeros(n + len(residual))
+    rhs = np.zeros(n + len(point.rows))
     rhs[n : n + m], _ = corrector(g, lam, dg, dlam, model_curvature(point, predictor), least_gap)
-    z = system.solve(rhs)
+    z = subproblem.system.solve(rhs)
     d = predictor.d - z[:n]
     return Direction(d, predictor.multipliers - z[n:], point.jacobian.dot(d))

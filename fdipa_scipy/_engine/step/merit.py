@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..terms.arrays import Array
+from ..terms.arrays import Array, every
 from ..terms.model import Model
-from ..terms.point import Point
+from ..terms.point import Iterate, Trial
 
 LEAST_PENALTY = 1e-5  # of the gradient: a zero multiplier must not let h drift for free
+ENOUGH, AMPLE = 1.2, 2  # of |mu|: a penalty below the first is raised to the second, step 1 (iii)
+DECAY = 0.5  # the most that a penalty falls in one iteration
+OUTWEIGHED = 0.9  # of the penalty's fall: if f rises by more, d0 hardly descends
 
 
 class Merit:
     """f alone: Algorithm I."""
 
-    def __init__(self, model: Model, point: Point) -> None:
+    def __init__(self, model: Model, point: Iterate) -> None:
         self.curved = model.curved[model.m :]
         self.c = np.zeros(model.p)
         self.removable = 0.0  # the penalty that a full step along d0 removes
@@ -28,24 +31,24 @@ class Merit:
     def restore(self, c: Array, h: Array) -> None:
         self.c, self.removable = c, float(c.dot(abs(h)))
 
-    def penalty(self, point: Point) -> float:
+    def penalty(self, point: Trial) -> float:
         return float(self.c.dot(abs(point.h))) if self.c.size else 0.0
 
-    def value(self, point: Point) -> float:
-        return point.f + self.penalty(point)
+    def value(self, point: Trial, f: float) -> float:
+        return f + self.penalty(point)
 
     def deflect_equalities(self, rhs: Array) -> float:
         """Turns -omega^e into the right side of (6.14), in place; returns the penalty's slope."""
         return 0.0
 
-    def allows(self, trial: Point) -> bool:
+    def allows(self, trial: Trial) -> bool:
         return True
 
 
 class TwoSided(Merit):
     """h may have either sign, and c may fall again."""
 
-    def __init__(self, model: Model, point: Point) -> None:
+    def __init__(self, model: Model, point: Iterate) -> None:
         super().__init__(model, point)
         row_scale = np.maximum(point.row_scale[model.m :], abs(point.h))
         row_scale[row_scale == 0] = 1.0
@@ -55,19 +58,19 @@ class TwoSided(Merit):
 
     def update(self, mu: Array, slope: float, h: Array) -> None:
         need = abs(mu) + self.least
-        c = np.where(self.c < 1.2 * need, 2 * need, np.maximum(2 * need, 0.5 * self.c))
+        c = np.where(self.c < ENOUGH * need, AMPLE * need, np.maximum(AMPLE * need, DECAY * self.c))
         self.restore(c * np.logical_or(self.curved, h), h)
-        if slope > 0.9 * self.removable > 0:  # B has negative curvature along d0
-            self.restore(self.c * (2 * max(slope / self.removable, 1.0)), h)
+        if slope > OUTWEIGHED * self.removable > 0:  # B has negative curvature along d0
+            self.restore(self.c * (AMPLE * max(slope / self.removable, 1.0)), h)
 
-    def allows(self, trial: Point) -> bool:
-        return not np.count_nonzero(abs(trial.h) > self.ceiling)
+    def allows(self, trial: Trial) -> bool:
+        return every(abs(trial.h) <= self.ceiling)
 
 
 class OneSided(Merit):
     """Algorithm II: each nonlinear equality is approached from the side on which it starts."""
 
-    def __init__(self, model: Model, point: Point) -> None:
+    def __init__(self, model: Model, point: Iterate) -> None:
         super().__init__(model, point)
         self.side = np.where(point.h > 0, -1.0, 1.0) * self.curved  # side * h <= 0
         self.c = self.curved.copy()
@@ -75,13 +78,13 @@ class OneSided(Merit):
     def update(self, mu: Array, slope: float, h: Array) -> None:
         side = np.where(self.curved, self.side, -np.sign(h))
         mu = side * mu
-        self.restore(np.where(self.c < -1.2 * mu, -2 * mu, self.c) * abs(side), h)
+        self.restore(np.where(self.c < -ENOUGH * mu, -AMPLE * mu, self.c) * abs(side), h)
 
     def deflect_equalities(self, rhs: Array) -> float:
         rhs *= self.side
         return float(self.c.dot(abs(rhs)))
 
-    def allows(self, trial: Point) -> bool:
+    def allows(self, trial: Trial) -> bool:
         return not np.count_nonzero(self.side * trial.h > 0)
 
 

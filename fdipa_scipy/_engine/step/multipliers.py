@@ -13,6 +13,8 @@ from .direction import Direction
 EPSILON = 0.01  # of (5.1)
 BETA, LAMBDA_LOW = 1e-3, 1e-8  # the floor near the boundary, after (5.1)
 KEPT = 0.01  # of the centre: the least product of slack and multiplier
+LEAST = 1e-100  # lambda must be positive, and is a divisor
+CAP, SHARED_CAP = 2, 1e-3  # for (5.2): of the row's own lambda0, and of the largest
 
 
 class Evidence(NamedTuple):
@@ -28,7 +30,7 @@ class Evidence(NamedTuple):
 def centered(seen: Evidence) -> Array:
     """lambda-bar, but no row is forgotten so far that the next step would run into it."""
     floor = np.minimum(seen.lam, -KEPT * seen.centre / seen.g)
-    return np.maximum(seen.direction.multipliers[: len(floor)], floor + 1e-100)
+    return np.maximum(seen.direction.multipliers[: len(floor)], floor + LEAST)
 
 
 def newton(seen: Evidence) -> Array:
@@ -41,7 +43,7 @@ def newton(seen: Evidence) -> Array:
 def dikin(seen: Evidence) -> Array:
     # The cap follows lambda0: under one far above it, a slack would shrink only like 1 / k.
     lam0 = abs(seen.descent.multipliers[: len(seen.g)])
-    cap = 2 * lam0 + 1e-3 * lam0.max(initial=0.0) + 1e-100
+    cap = CAP * lam0 + SHARED_CAP * lam0.max(initial=0.0) + LEAST
     return np.minimum(-1 / seen.g, cap)  # (5.2)
 
 
@@ -49,4 +51,10 @@ MULTIPLIER_UPDATES: dict[str, Callable[[Evidence], Array]] = {
     "centered": centered,
     "newton": newton,
     "dikin": dikin,
+}
+
+# The estimate that teaches B and becomes the next mu.
+ESTIMATES: dict[str, Callable[[Evidence], Array]] = {
+    "deflected": lambda seen: seen.direction.multipliers,
+    "descent": lambda seen: seen.descent.multipliers,
 }

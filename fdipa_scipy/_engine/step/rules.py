@@ -1,11 +1,11 @@
-"""The choices that the paper leaves open. Each is a small object that the one loop calls."""
+"""Chooses the rule for B."""
 
 from __future__ import annotations
 
 from ..linear.limits import DENSE_BFGS_UP_TO, SPARSE_BFGS_UP_TO
 from ..terms.arrays import Array, is_dense
 from ..terms.model import Model
-from ..terms.point import Point
+from ..terms.point import Iterate
 from ..terms.settings import Settings
 from .bfgs import Bfgs, LimitedBfgs
 from .curvature import Exact, Identity
@@ -14,7 +14,7 @@ from .curvature import Exact, Identity
 def choose_curvature(
     model: Model,
     settings: Settings,
-    point: Point,
+    point: Iterate,
     multipliers: Array,
     diagonal: Array,
     trusted: bool,
@@ -31,4 +31,4 @@ def choose_curvature(
         return Identity(diagonal)
     limit = DENSE_BFGS_UP_TO if is_dense(point.jacobian) else SPARSE_BFGS_UP_TO
     limited = name == "lbfgs" or (name != "bfgs" and model.n > limit)
-    return (LimitedBfgs if limited else Bfgs)(diagonal, scaled=not settings.as_printed)
+    return (LimitedBfgs if limited else Bfgs)(diagonal, scaled=settings.scaling != "none")

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from ..terms.arrays import Array, row_norms
-from ..terms.point import Point
+from ..terms.point import Iterate
 
 FIRST_CURVATURE = 0.3  # the first step is about three times the size of x, unless a row stops it
 FIRST_PRODUCT = 0.1  # of slack and multiplier, relative to how much f varies
 SPREAD = 3.0  # sizes within this factor of their mean are taken to be one unit
-LEAST_WARM_SHARE = 1e-3
+LEAST_WARM_SHARE = 1e-3  # of a cold start's multiplier
 
 
-def first_estimates(point: Point) -> tuple[Array, Array]:
+def in_units(point: Iterate) -> tuple[Array, Array]:
     """lambda, and the diagonal of B."""
     size = point.size
     mean = math.exp(np.log(size).sum() / len(size))
@@ -26,6 +27,16 @@ def first_estimates(point: Point) -> tuple[Array, Array]:
     row_variation = row_norms(point.jacobian, length)[: len(point.g)]
     lam = variation / np.maximum(point.g / -FIRST_PRODUCT, row_variation)
     return lam, FIRST_CURVATURE * variation / (length * length)
+
+
+def ones(point: Iterate) -> tuple[Array, Array]:
+    return np.ones(len(point.g)), np.ones(len(point.x))
+
+
+FIRST_ESTIMATES: dict[str, Callable[[Iterate], tuple[Array, Array]]] = {
+    "units": in_units,
+    "none": ones,
+}
 
 
 def warm_multipliers(saved: Array, cold: Array) -> Array:

@@ -6,11 +6,12 @@ import numpy as np
 
 from ..terms.arrays import EMPTY, Array, row_norms
 from ..terms.model import Model
-from ..terms.point import Point
+from ..terms.point import Iterate
 from ..terms.settings import Settings
 from .direction import Deflection, Direction, distance_to_zero, model_curvature
 
 CURVATURE_SHARE = 0.01  # the gap stays above this share of d0'B d0: the paper's order |d0|^2
+DECAY = 0.5  # the most that a row's curvature falls: one step sees it along that step only
 
 
 class Constant:
@@ -23,14 +24,14 @@ class Constant:
         self.curved = model.curved[: len(self.omega)]
 
     def __call__(
-        self, point: Point, lam: Array, descent: Direction, least_gap: float
+        self, point: Iterate, lam: Array, descent: Direction, least_gap: float
     ) -> Deflection:
         """`least_gap` is a duality gap too small to be worth aiming below."""
         rho = self.phi * float(descent.d.dot(descent.d))
         gap = max(CURVATURE_SHARE * model_curvature(point, descent), least_gap)
         return Deflection(self.omega, rho, gap / max(self.m, 1))
 
-    def moved(self, old: Point, new: Point) -> None:
+    def moved(self, old: Iterate, new: Iterate) -> None:
         pass
 
 
@@ -41,11 +42,10 @@ class Curvature(Constant):
         super().__init__(model, settings)
         self.omega = self.curved.copy()
 
-    def moved(self, old: Point, new: Point) -> None:
+    def moved(self, old: Iterate, new: Iterate) -> None:
         step = new.x - old.x
         turn = row_norms(new.jacobian - old.jacobian, np.ones(len(step)))[: len(self.omega)]
-        # It falls by at most half: one step sees the curvature along that step only.
-        self.omega = np.maximum(turn / np.sqrt(step.dot(step)), 0.5 * self.omega) * self.curved
+        self.omega = np.maximum(turn / np.sqrt(step.dot(step)), DECAY * self.omega) * self.curved
 
 
 class Corrector(Constant):
@@ -56,7 +56,7 @@ class Corrector(Constant):
         self.signed = settings.search == "arc"  # a straight line needs every row to push inward
 
     def __call__(
-        self, point: Point, lam: Array, descent: Direction, least_gap: float
+        self, point: Iterate, lam: Array, descent: Direction, least_gap: float
     ) -> Deflection:
         m, omega, centre = self.m, EMPTY, 0.0
         if m:

@@ -3,43 +3,57 @@
 from __future__ import annotations
 
 import math
-from enum import Enum, auto
 from itertools import pairwise
+from typing import NamedTuple
 
 from ..step.search import Rejection, Step
-from ..terms.arrays import EPS
+from ..terms.arrays import EMPTY, EPS
 from ..terms.model import Model
-from ..terms.point import Point
+from ..terms.point import Iterate, Trial
 from ..terms.settings import Settings
 from ..terms.state import Observer, Residuals, State
-from ..terms.status import Status
+from ..terms.status import Status, Verdict
 from .restoration import restore_equalities, unmet_equalities
 
-SHORT_STEP = 1e-3
+SHORT_STEP = 1e-3  # as t
+# The short steps in a row that mean being stuck.
+CRAWL, CRAWL_UNMET, CRAWL_COARSE = 30, 5, 2  # in general, off the equalities, and for differences
+DOUBTFUL_SEARCH = 10  # counts as this many: it is dear, so do not wait for many
+IDLE, IDLE_ACCEPTABLE = 10, 2  # steps without a fall in the merit or a halving of the error
+CLOSE = 1e-3  # a KKT error at which the differences' error may be what is in the way
 LEFT_BEHIND = 1e-3  # a distance, relative to the variables' sizes
-UNMET = 1e-8  # a relative error of the equalities
+UNMET, FEASIBLE, NEARLY_FEASIBLE = 1e-8, 1e-6, 1e-3  # relative errors of the equalities
 EXPLOSION = 1e10  # multipliers this much larger than the gradient: the linearized rows conflict
 FAR, TOO_FAR = 1e9, 1e20  # of the size at the start: unbounded if stuck there, and in any case
-RESTARTS, FUTILE_RESTARTS = 20, 2
+RESTARTS, FUTILE_RESTARTS, RESTARTS_WITH_HESSIAN = 20, 2, 3
+LEAST_FALL, LEAST_GAIN = 1e-6, 0.9  # between restarts: of f, and what is left of the infeasibility
+# A wrong gradient shows as rises above rounding, at rates that agree and are not negligible.
+ROUNDING, AGREEMENT, NEGLIGIBLE = 1e3 * EPS, 0.01, 1e-3
 
 
-class Remedy(Enum):
-    GO_ON = auto()
-    RESTART = auto()  # with fresh lambda, B and c
+class Remedy(NamedTuple):
+    """What the loop should do: go on from `point`, or end there with a verdict."""
+
+    point: Iterate
+    restart: bool = False  # with fresh lambda, B and c
+    verdict: Verdict | None = None
+    residuals: Residuals | None = None  # if the point is an earlier one
 
 
 class Recovery:
+    """What every variant needs: better differences, and the verdict."""
+
     short_steps: int
-    idle_steps: int  # without a fall in the merit or in the error
+    idle_steps: int
     least_error: float
 
-    def __init__(self, model: Model, settings: Settings, state: State, observer: Observer) -> None:
-        self.model, self.settings, self.state, self.observer = model, settings, state, observer
-        self.start = state.point
-        self.acceptable: tuple[Point, Residuals] | None = None  # the latest such point
-        self.may_sharpen = model.differenced
+    def __init__(
+        self, model: Model, settings: Settings, start: Iterate, observer: Observer
+    ) -> None:
+        self.model, self.settings, self.start, self.observer = model, settings, start, observer
+        self.acceptable: Remedy | None = None  # to end at the latest such point
+        self.may_sharpen, self.doubts_gradient = start.accuracy.differenced, False
         self.restarts = self.futile_restarts = self.steps_since_restart = 0
-        self.at_last_restart: tuple[float, float] | None = None  # f and the infeasibility
         self._forget_steps()
 
     def moved(self, step: Step, distance: float) -> None:
@@ -48,122 +62,136 @@ class Recovery:
         self.merit_fell = step.significant
         self.below_xtol = distance < self.settings.xtol
 
-    def note_rejections(self, slope: float, rejected: list[Rejection]) -> None:
+    def note_rejections(self, f: float, slope: float, rejected: list[Rejection]) -> None:
         """A rise in proportion to t, where the slope promised a fall, marks a wrong gradient."""
-        rates = [rise / t for t, rise, _ in rejected if rise > 1e3 * EPS * abs(self.state.point.f)]
-        steady = [a for a, b in pairwise(rates) if abs(a - b) < 0.01 * abs(a)]
-        if len(steady) >= 2 and steady[-1] > -1e-3 * slope:
-            self.state.doubts_gradient = True
-            self.short_steps += 10  # such a search is dear, so do not wait for many
+        rates = [rise / t for t, rise, _ in rejected if rise > ROUNDING * abs(f)]
+        steady = [a for a, b in pairwise(rates) if abs(a - b) < AGREEMENT * abs(a)]
+        if len(steady) >= 2 and steady[-1] > -NEGLIGIBLE * slope:
+            self.doubts_gradient = True
+            self.short_steps += DOUBTFUL_SEARCH
 
-    def is_stuck(self) -> bool:
-        point, residuals = self.state.point, self.state.residuals
+    def is_stuck(self, state: State) -> bool:
+        point, residuals = state.point, state.residuals
         if residuals.acceptable:
-            self.acceptable = point, residuals
-        elif self.acceptable is not None and _has_left(self.acceptable[0], point):
+            self.acceptable = Remedy(point, verdict=Verdict(Status.CONVERGED), residuals=residuals)
+        elif self.acceptable is not None and _has_left(self.acceptable.point, point):
             self.acceptable = None
         error = max(residuals.error, residuals.infeasibility)
         if halved := error < 0.5 * self.least_error:
             self.least_error = error
         self.idle_steps = 0 if halved or self.merit_fell else self.idle_steps + 1
-        if self.idle_steps >= (2 if self.acceptable else 10) or self.below_xtol:
-            return True
-        if point.extent > TOO_FAR * self.start.extent:
-            return True
-        if self.settings.as_printed:
-            return False
-        if residuals.infeasibility > UNMET:
-            exploded = residuals.amplification > EXPLOSION
-            if self.short_steps >= 5 or (
-                exploded and (self.steps_since_restart or not self.restarts)
-            ):
-                return True
-        return self.short_steps >= (2 if self.may_sharpen and residuals.error < 1e-3 else 30)
+        return (
+            self.idle_steps >= (IDLE_ACCEPTABLE if self.acceptable else IDLE)
+            or self.below_xtol
+            or point.extent > TOO_FAR * self.start.extent
+        )
 
     @property
     def trusts_hessian(self) -> bool:
         """Restarts that keep coming suggest a Hessian that is wrong or too ill-conditioned."""
-        return self.restarts < 3 and not self.futile_restarts
+        return self.restarts < RESTARTS_WITH_HESSIAN and not self.futile_restarts
 
     def may_restart(self) -> bool:
-        """After a singular system: yes, but not twice at one point."""
-        allowed = self.steps_since_restart > 0 and not self.settings.as_printed
-        self.steps_since_restart = 0
-        return allowed
+        """After a singular system."""
+        return False
 
-    def remedy(self) -> Status | Remedy:
-        """In turn: better differences, an acceptable point, restoration and restart, the end."""
-        state = self.state
-        point, infeasibility = state.point, state.residuals.infeasibility
+    def remedy(self, state: State) -> Remedy:
+        """In turn: better differences, an acceptable point, the last resort."""
+        point = state.point
         self._forget_steps()
         ran_off = point.extent > FAR * self.start.extent and point.f < self.start.f
-        if ran_off and infeasibility < 1e-6 and self.acceptable is None:
-            return Status.UNBOUNDED
+        if ran_off and state.residuals.infeasibility < FEASIBLE and self.acceptable is None:
+            return Remedy(point, verdict=Verdict(Status.UNBOUNDED))
         if self.may_sharpen:
             self.may_sharpen = False
-            if self._sharpen():
-                return Remedy.GO_ON
-        if self.acceptable is not None:
-            state.point, state.residuals = self.acceptable
-            return Status.CONVERGED
-        if self.settings.as_printed or self.restarts >= RESTARTS:
-            return self._failure()
-        if self._progressed(point.f, infeasibility):
-            self.futile_restarts = 0
-        else:
-            self.futile_restarts += 1
-            if not self._sharpen() and self.futile_restarts >= FUTILE_RESTARTS:
-                return self._failure()
-        self.restarts, self.steps_since_restart = self.restarts + 1, 0
-        self.at_last_restart = point.f, infeasibility
-        if infeasibility > UNMET:
-            self._restore(point)
-        return Remedy.RESTART
+            if (sharper := self._sharpen(point)) is not None:
+                return Remedy(sharper)
+        return self.acceptable or self._last_resort(state)
+
+    def _last_resort(self, state: State) -> Remedy:
+        return Remedy(state.point, verdict=Verdict(Status.STALLED, EMPTY, self.doubts_gradient))
 
     def _forget_steps(self) -> None:
         self.short_steps = self.idle_steps = 0
         self.least_error, self.merit_fell, self.below_xtol = math.inf, True, False
 
-    def _progressed(self, f: float, infeasibility: float) -> bool:
+    def _sharpen(self, point: Iterate) -> Iterate | None:
+        """The point with better derivatives; None if there are none to be had."""
+        if not self.model.sharpen():
+            return None
+        bare = Trial(point.x, point.rows, self.model.m, point.source)
+        sharper = self.model.differentiate(bare, point.f) or point
+        if self.acceptable is not None and self.acceptable.point is point:
+            self.acceptable = self.acceptable._replace(point=sharper)
+        return sharper
+
+
+class Restarting(Recovery):
+    """Also gives up on a crawl, restores the equalities and starts afresh."""
+
+    at_last_restart: tuple[float, float] | None = None  # f and the infeasibility
+
+    def is_stuck(self, state: State) -> bool:
+        if super().is_stuck(state):
+            return True
+        residuals = state.residuals
+        if residuals.infeasibility > UNMET:
+            exploded = residuals.amplification > EXPLOSION
+            if self.short_steps >= CRAWL_UNMET or (
+                exploded and (self.steps_since_restart or not self.restarts)
+            ):
+                return True
+        coarse = self.may_sharpen and residuals.error < CLOSE
+        return self.short_steps >= (CRAWL_COARSE if coarse else CRAWL)
+
+    def may_restart(self) -> bool:
+        """Yes, but not twice at one point."""
+        allowed, self.steps_since_restart = self.steps_since_restart > 0, 0
+        return allowed
+
+    def _last_resort(self, state: State) -> Remedy:
+        point, infeasibility = state.point, state.residuals.infeasibility
+        if self.restarts >= RESTARTS:
+            return self._give_up(state)
+        if self._progressed(state):
+            self.futile_restarts = 0
+        else:
+            self.futile_restarts += 1
+            sharper = self._sharpen(point)
+            if sharper is None and self.futile_restarts >= FUTILE_RESTARTS:
+                return self._give_up(state)
+            point = sharper or point
+        self.restarts, self.steps_since_restart = self.restarts + 1, 0
+        self.at_last_restart = point.f, infeasibility
+        return Remedy(self._restore(point) if infeasibility > UNMET else point, restart=True)
+
+    def _progressed(self, state: State) -> bool:
         if self.at_last_restart is None:
             return True
+        f, infeasibility = state.point.f, state.residuals.infeasibility
         f_before, infeasibility_before = self.at_last_restart
-        fell = f_before - f > 1e-6 * (abs(f) + self.state.gradient_scale)
-        return infeasibility < 0.9 * infeasibility_before or (fell and infeasibility < 1e-3)
+        fell = f_before - f > LEAST_FALL * (abs(f) + state.gradient_scale)
+        gained = infeasibility < LEAST_GAIN * infeasibility_before
+        return gained or (fell and infeasibility < NEARLY_FEASIBLE)
 
-    def _sharpen(self) -> bool:
-        if not self.model.sharpen():
-            return False
-        point = self.state.point
-        before, point.jacobian = dict(vars(point)), None
-        finite = False
-        try:
-            finite = self.model.differentiate(point)
-        finally:  # a limit may end the run here, and the result needs the derivatives
-            if not finite:
-                vars(point).update(before)
-        return True
-
-    def _restore(self, point: Point) -> None:
+    def _restore(self, point: Iterate) -> Iterate:
         model = self.model
         found = restore_equalities(model, point, self.observer, roam=self.futile_restarts > 0)
-        if (
-            found is not point
-            and math.isfinite(model.objective(found))
-            and model.differentiate(found)
-        ):
-            self.state.point = self.state.best = found
+        if found is point or not math.isfinite(f := model.objective(found)):
+            return point
+        return model.differentiate(found, f) or point
 
-    def _failure(self) -> Status:
+    def _give_up(self, state: State) -> Remedy:
         # Phase I has already decided whether linear rows conflict.
-        unmet = self.state.residuals.infeasibility > 1e-6
-        if unmet and self.model.is_curved and not self.settings.as_printed:
-            self.state.conflict = unmet_equalities(self.model, self.state.point)
-            if self.state.conflict.size:
-                return Status.INFEASIBLE
-        return Status.STALLED
+        unmet = state.residuals.infeasibility > FEASIBLE and self.model.is_curved
+        if unmet and (conflict := unmet_equalities(self.model, state.point)).size:
+            return Remedy(state.point, verdict=Verdict(Status.INFEASIBLE, conflict))
+        return super()._last_resort(state)
 
 
-def _has_left(before: Point, point: Point) -> bool:
+RECOVERIES: dict[str, type[Recovery]] = {"restart": Restarting, "none": Recovery}
+
+
+def _has_left(before: Iterate, point: Iterate) -> bool:
     """A descent to some other place shows that rounding was not what held `before` back."""
     return point.f < before.f and before.relative_length(point.x - before.x) > LEFT_BEHIND

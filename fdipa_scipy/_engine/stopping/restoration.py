@@ -11,27 +11,32 @@ from ..linear.hinge import hinge_least_squares
 from ..linear.system import KKTSystem
 from ..terms.arrays import EMPTY, TINY, Array, largest, max_norm, row_norms
 from ..terms.model import Model
-from ..terms.point import Point
+from ..terms.point import Linearized, Trial
 from ..terms.state import Observer
-from .termination import equality_error
 
 MARGIN = 1e-3  # how far inside each row aims, relative to its scale; shrinks when that fails
-LEAST_MARGIN, QUICK_MARGIN = 1e-7, 5e-6
+LEAST_MARGIN, QUICK_MARGIN, MARGIN_SHRINK = 1e-7, 5e-6, 10
 QUICK_SLOW_STEPS = 8  # that fail to halve the misfit
 LINEAR_EQUALITY_WEIGHT, BOUND_WEIGHT = 1e3, 1e5
-DAMPING = 1e-3
-OTHER_STARTS = 8
+DAMPING, LEAST_DAMPING, LOOSEN, TIGHTEN = 1e-3, 1e-12, 5, 8  # after a step and after a failure
+CURVED_EFFORT, LINEAR_EFFORT = (100, 10), (6, 2)  # steps, and tries for each
+FLAT, LEAST_NORM = 1e-4, 1e-150  # of its value: the least slope by which a row is measured
+KEPT_SLACK, BOUND_REACH = 0.1, 0.95  # of the distance to a bound: aimed at, and used at most
+NEAR_AIM = 30  # margins: this close, the margin itself may be what cannot be met
+NEAR_STALL, FAR_STALL = 0.99, 1 - 1e-4  # of the misfit is left: no progress
+OTHER_STARTS, FIRST_JUMP, JUMP_GROWTH = 8, 0.1, 3
+MET, BLOCKING = 1e-8, 1e-4  # of a row's scale: an equality's error, an inequality's slack
 RESTORED = 0.01  # of the error in the equalities is left
 
 
 def reduce_violation(
     model: Model,
-    point: Point,
-    done: Callable[[Point], bool],
-    report: Callable[[Point], None],
+    point: Trial,
+    done: Callable[[Trial], bool],
+    report: Callable[[Trial], None],
     quick: bool = False,
     linear_weight: float = LINEAR_EQUALITY_WEIGHT,
-) -> Point:
+) -> Trial:
     """Steps until a point is `done` or no step helps, and returns that last point.
 
     If `quick`, it gives up once progress is slow, since the engine on min z will do better.
@@ -43,40 +48,41 @@ def reduce_violation(
     margin, damping, slow_steps = MARGIN, DAMPING, 0
     least_margin, patience = (QUICK_MARGIN, QUICK_SLOW_STEPS) if quick else (LEAST_MARGIN, math.inf)
     # With linear rows only, the first steps have seen all there is to see.
-    steps, tries = (100, 10) if model.is_curved else (6, 2)
+    steps, tries = CURVED_EFFORT if model.is_curved else LINEAR_EFFORT
     for _ in range(steps):
-        if margin < least_margin or slow_steps >= patience or not model.linearize(point):
+        if margin < least_margin or slow_steps >= patience:
             break
-        norms = row_norms(point.jacobian, point.size)
+        if (base := model.linearize(point)) is None:
+            break
+        norms = row_norms(base.jacobian, base.size)
         # A flat row is measured by its value, or it would outweigh all others.
-        norms = np.maximum(norms, 1e-4 * abs(point.rows)) + 1e-150
+        norms = np.maximum(norms, FLAT * abs(point.rows)) + LEAST_NORM
         weights = emphasis / norms
         aim = margin * norms
-        aim[:bounds] = np.clip(aim[:bounds], -0.1 * point.g[:bounds], -point.g[:bounds])
+        aim[:bounds] = np.clip(aim[:bounds], -KEPT_SLACK * point.g[:bounds], -point.g[:bounds])
         aim[m:] = 0.0
         before = after = _misfit(point, aim, weights, bounds)
         for _ in range(tries):
-            metric = damping / point.size**2
-            d = hinge_least_squares(
-                system, metric, point.jacobian, point.rows + aim, weights**-2, m
-            )
+            metric = damping / base.size**2
+            d = hinge_least_squares(system, metric, base.jacobian, point.rows + aim, weights**-2, m)
             trial = model.evaluate(_within_bounds(model, point.x, d))
             if trial is not None and (after := _misfit(trial, aim, weights, bounds)) < before:
-                point, damping = trial, max(damping / 5, 1e-12)
+                point, damping = trial, max(damping / LOOSEN, LEAST_DAMPING)
                 report(point)
                 if done(point):
                     return point
                 break
-            damping *= 8
+            damping *= TIGHTEN
         else:
             after, damping = before, DAMPING
-        if after > (0.99 if after < (30 * margin) ** 2 * len(aim) else 1 - 1e-4) * before:
-            margin /= 10
+        near = after < (NEAR_AIM * margin) ** 2 * len(aim)
+        if after > (NEAR_STALL if near else FAR_STALL) * before:
+            margin /= MARGIN_SHRINK
         slow_steps += after > 0.5 * before
     return point
 
 
-def _misfit(point: Point, aim: Array, weights: Array, bounds: int) -> float:
+def _misfit(point: Trial, aim: Array, weights: Array, bounds: int) -> float:
     misfit = (point.rows + aim) * weights
     m = len(point.g)
     misfit[:m] = np.maximum(misfit[:m], 0.0)
@@ -84,7 +90,7 @@ def _misfit(point: Point, aim: Array, weights: Array, bounds: int) -> float:
 
 
 def _within_bounds(model: Model, x: Array, d: Array) -> Array:
-    lowest, highest = 0.95 * (model.box.lower - x), 0.95 * (model.box.upper - x)
+    lowest, highest = BOUND_REACH * (model.box.lower - x), BOUND_REACH * (model.box.upper - x)
     return x + np.minimum(np.maximum(d, lowest), highest)
 
 
@@ -92,19 +98,21 @@ def other_starts(model: Model, x: Array) -> Iterator[Array]:
     """Seeded points ever farther from x, for when a local search has failed."""
     random = np.random.default_rng(0)
     for attempt in range(OTHER_STARTS):
-        jump = 0.1 * 3**attempt * model.box.size(x) * random.standard_normal(len(x))
+        jump = (
+            FIRST_JUMP * JUMP_GROWTH**attempt * model.box.size(x) * random.standard_normal(len(x))
+        )
         yield model.box.move_inside(x + jump)
 
 
-def restore_equalities(model: Model, point: Point, observer: Observer, roam: bool) -> Point:
+def restore_equalities(model: Model, point: Linearized, observer: Observer, roam: bool) -> Trial:
     """An interior point that meets the equalities better, or else the point itself."""
     weights = 1 / np.maximum(point.row_scale[model.m :], abs(point.h) + TINY)
     before = float(weights.dot(abs(point.h)))
 
-    def share(trial: Point) -> float:
+    def share(trial: Trial) -> float:
         return float(weights.dot(abs(trial.h))) / before if trial.inside else math.inf
 
-    def restored(start: Point) -> Point:
+    def restored(start: Trial) -> Trial:
         return reduce_violation(
             model, start, lambda p: share(p) <= RESTORED, lambda p: observer.seek("restore", p)
         )
@@ -119,14 +127,14 @@ def restore_equalities(model: Model, point: Point, observer: Observer, roam: boo
     return found if share(found) < 1 else point
 
 
-def unmet_equalities(model: Model, point: Point) -> Array:
+def unmet_equalities(model: Model, point: Linearized) -> Array:
     """The equalities that no move from here can meet, and the inequalities that are in the way."""
-    found = reduce_violation(model, point, lambda p: False, lambda p: None)
-    if not model.linearize(found):
+    found = model.linearize(reduce_violation(model, point, lambda p: False, lambda p: None))
+    if found is None:
         return EMPTY
-    errors = equality_error(model, found)
-    blocking = found.g > -1e-4 * found.row_scale[: model.m]
-    if max_norm(errors) <= 1e-8 and (not model.m or largest(found.g) < 0):
+    errors = found.equality_error
+    blocking = found.g > -BLOCKING * found.row_scale[: model.m]
+    if max_norm(errors) <= MET and (not model.m or largest(found.g) < 0):
         return EMPTY
-    errors = np.maximum(errors, equality_error(model, point))
-    return np.concatenate((model.m + np.flatnonzero(errors > 1e-8), np.flatnonzero(blocking)))
+    errors = np.maximum(errors, point.equality_error)
+    return np.concatenate((model.m + np.flatnonzero(errors > MET), np.flatnonzero(blocking)))

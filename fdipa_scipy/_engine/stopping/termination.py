@@ -7,7 +7,7 @@ import numpy as np
 from ..step.search import Rejection
 from ..terms.arrays import EPS, TINY, Array, largest
 from ..terms.model import Model
-from ..terms.point import Point
+from ..terms.point import Iterate
 from ..terms.settings import Settings
 from ..terms.state import Residuals
 
@@ -19,24 +19,21 @@ LOOSE, DIFFERENCED_LOOSE = 1e-5, 1e-2  # of the gradient scale; rounding may for
 ORDER_ONE = 2.0  # an absolute tolerance means something only while |f| is below this
 
 NEARBY = 0.1  # a distance, relative to the variables' sizes
-FORGETTING_DISTANCE = 0.25  # a move this long forgets 90% of the gradient scale
+FORGETTING_DISTANCE, REMEMBERED = 0.25, 0.1  # a move this long keeps this much of the scale
+SHORTEST_SECANT, SHORTEST_PROBE = 1e-5, 1e-3  # distances below which a slope is mostly error
+EQUALITY_SHARE = 10  # the equalities are met this much more closely than a given tolerance
 
 SLACK_FLOOR = 8 * EPS  # of the row's scale
 HELD = 1e-13  # an equality met this well, relative to its scale, is left alone
 
 
-def residual_to_remove(model: Model, point: Point) -> Array:
+def residual_to_remove(model: Model, point: Iterate) -> Array:
     """g and h, less what is only rounding: a step must not aim closer than it can land."""
     m = model.m
     residual = np.minimum(point.rows + SLACK_FLOOR * point.row_scale, 0.0)
     if model.p:
         residual[m:] = point.h * (abs(point.h) > HELD * point.row_scale[m:])
     return residual
-
-
-def equality_error(model: Model, point: Point) -> Array:
-    """|h|, relative to the scale of each row."""
-    return abs(point.h) / (point.row_scale[model.m :] + TINY)
 
 
 class Termination:
@@ -46,16 +43,16 @@ class Termination:
     will the gradient at the start, since a steep start would loosen the test.
     """
 
-    def __init__(self, model: Model, settings: Settings, point: Point, scale: float) -> None:
+    def __init__(self, model: Model, settings: Settings, point: Iterate, scale: float) -> None:
         self.model, given = model, settings.gtol
         if given is None:
-            self.relative = DIFFERENCED_STATIONARITY if model.differenced else STATIONARITY
+            self.relative = DIFFERENCED_STATIONARITY if point.accuracy.differenced else STATIONARITY
             self.absolute, self.equalities, self.gap = ABSOLUTE, EQUALITIES, GAP
         else:
             self.relative, self.absolute, self.equalities, self.gap = (
                 given,
                 given,
-                given / 10,
+                given / EQUALITY_SHARE,
                 given,
             )
         if settings.barrier_tol is not None:
@@ -64,33 +61,37 @@ class Termination:
         self.scale = max(scale, self.local)
         self.first_f = abs(point.f)
         self.least_gap = 0.0  # not worth aiming below
-        self.last_step: tuple[Point, Point, float] | None = None
+        self.last_step: tuple[Iterate, Iterate, float] | None = None
 
-    def moved(self, old: Point, new: Point, distance: float) -> None:
+    def moved(self, old: Iterate, new: Iterate, distance: float) -> None:
         self.local = largest(abs(new.grad) * new.size)
-        if not self.model.gradient_is_sound:
+        if not new.accuracy.sound:
             return
-        self.scale = max(self.local, self.scale * 0.1 ** (distance / FORGETTING_DISTANCE))
+        self.scale = max(self.local, self.scale * REMEMBERED ** (distance / FORGETTING_DISTANCE))
         self.last_step = old, new, distance
         if self.scale < 1 and distance < NEARBY:
-            self.scale = max(self.scale, self._gradient_nearby(1e-5))
+            self.scale = max(self.scale, self._gradient_nearby(SHORTEST_SECANT))
 
-    def note_rejections(self, point: Point, d: Array, rejected: list[Rejection]) -> None:
+    def sharpened(self, point: Iterate) -> None:
+        if self.last_step is not None and self.last_step[1].x is point.x:
+            self.last_step = self.last_step[0], point, self.last_step[2]
+
+    def note_rejections(self, point: Iterate, d: Array, rejected: list[Rejection]) -> None:
         """A rise of f close by shows the scale when the run starts at a minimum."""
         length = point.relative_length(d)
         for t, _, f in reversed(rejected):  # the closest: a wall farther off says nothing
-            if 1e-3 <= t * length <= FORGETTING_DISTANCE:
+            if SHORTEST_PROBE <= t * length <= FORGETTING_DISTANCE:
                 self.scale = max(self.scale, (f - point.f) / (t * length))
                 return
 
-    def measure(self, point: Point, estimate: Array, residual: Array) -> Residuals:
+    def measure(self, point: Iterate, estimate: Array, residual: Array) -> Residuals:
         """`estimate` is lambda0 and mu0; `residual` is from `residual_to_remove`."""
         model = self.model
         multipliers = np.maximum(estimate, model.least_multipliers) if self.local else 0 * estimate
         lagrangian = abs(point.grad + point.transposed.dot(multipliers))
         stationarity = largest(lagrangian * point.size)
         if model.p:
-            magnitudes, infeasibility = abs(multipliers), largest(equality_error(model, point))
+            magnitudes, infeasibility = abs(multipliers), largest(point.equality_error)
             gap = float(magnitudes.dot(abs(residual)))
         else:
             magnitudes, infeasibility, gap = multipliers, 0.0, -float(multipliers.dot(residual))
@@ -102,20 +103,20 @@ class Termination:
         self.least_gap = 1e-4 * min(self.gap, GAP) * f_scale
         error = max(stationarity / strict, gap / max(point.variation, strict))
         amplification = float(magnitudes.dot(point.row_scale)) / max(point.variation, scale)
-        tolerance = max(ACCEPTABLE, self.relative, min(model.tolerable_error, NOISIEST))
-        noise = min(10 * model.gradient_noise, NOISIEST * scale)
+        tolerance = max(ACCEPTABLE, self.relative, min(point.accuracy.tolerable_error, NOISIEST))
+        noise = min(10 * point.accuracy.gradient_noise, NOISIEST * scale)
         if not stationarity <= max(tolerance * scale, noise):
             return Residuals(multipliers, error, infeasibility, amplification)
 
         # In large units, rounding puts the absolute scale out of reach.
-        share = DIFFERENCED_LOOSE if model.differenced else LOOSE
+        share = DIFFERENCED_LOOSE if point.accuracy.differenced else LOOSE
         loose = share * min(scale, self._gradient_nearby(TINY)) if strict < share * scale else 0.0
         acceptable = (
             stationarity <= max(tolerance * max(strict, loose), noise)
             and gap <= max(tolerance, self.gap) * max(f_scale, loose)
             and infeasibility <= max(self.equalities, 1e-2 * tolerance)
             and amplification * EPS <= tolerance  # or the multipliers' rounding hides the gradient
-            and model.gradient_is_sound
+            and point.accuracy.sound
             # What the floor under the slacks hides is large only where f plunges at the boundary.
             and magnitudes.dot(abs(point.rows))
             <= max(1e-3, self.gap) * max(abs(point.f), self.first_f, 1.0)

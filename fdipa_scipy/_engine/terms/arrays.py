@@ -3,16 +3,44 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
+
 Array: TypeAlias = NDArray[Any]
-Matrix: TypeAlias = Any  # a 2-D ndarray, or a SciPy sparse matrix in CSR or CSC form
+
+
+class Sparse(Protocol):
+    """What the engine uses of a SciPy matrix in CSR or CSC form. SciPy ships no types."""
+
+    data: Array
+    indices: Array
+    indptr: Array
+    format: str
+    shape: tuple[int, int]
+    ndim: int
+    nnz: int
+    T: Sparse
+
+    def dot(self, other: Array) -> Array: ...
+    def toarray(self) -> Array: ...
+    def diagonal(self) -> Array: ...
+    def copy(self) -> Sparse: ...
+    def power(self, exponent: int) -> Sparse: ...
+    def __getitem__(self, index: Any) -> Sparse: ...
+    def __matmul__(self, other: Any) -> Any: ...
+    def __sub__(self, other: Any) -> Any: ...
+    def __rsub__(self, other: Any) -> Any: ...
+
+
+Matrix: TypeAlias = "Array | Sparse"
 
 EPS = float(np.finfo(float).eps)
-TINY = 1e-300
+TINY = 1e-300  # keeps a divisor from zero
 EMPTY: Array = np.zeros(0)
 
 
@@ -26,22 +54,22 @@ def max_norm(values: Array) -> float:
 
 
 def every(mask: Array) -> bool:
-    return bool(np.count_nonzero(mask) == mask.size)
+    return b"\0" not in mask.tobytes()  # the fastest way by far on short arrays
 
 
-def is_dense(matrix: Matrix) -> bool:
+def is_dense(matrix: object) -> TypeIs[Array]:
     return type(matrix) is np.ndarray
 
 
 def is_finite(matrix: Matrix) -> bool:
-    return every(np.isfinite(matrix if type(matrix) is np.ndarray else matrix.data))
+    return every(np.isfinite(matrix if isinstance(matrix, np.ndarray) else matrix.data))
 
 
 def dense(matrix: Matrix) -> Array:
-    return matrix if type(matrix) is np.ndarray else matrix.toarray()
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def with_data(matrix: Matrix, data: Array) -> Matrix:
+def with_data(matrix: Sparse, data: Array) -> Sparse:
     """A sparse matrix on the same pattern, without the constructor's checks."""
     twin = copy.copy(matrix)
     twin.data = data
@@ -49,7 +77,7 @@ def with_data(matrix: Matrix, data: Array) -> Matrix:
 
 
 def absolute(matrix: Matrix) -> Matrix:
-    return abs(matrix) if type(matrix) is np.ndarray else with_data(matrix, abs(matrix.data))
+    return abs(matrix) if isinstance(matrix, np.ndarray) else with_data(matrix, abs(matrix.data))
 
 
 def row_norms(matrix: Matrix, column_scale: Array) -> Array:

@@ -6,9 +6,9 @@ import numpy as np
 
 from .arrays import Array, every
 
-START_DEPTH = 1e-2
-SMALLEST_UNIT = 1e-3
-NEARLY_ZERO = 1e-7
+START_DEPTH = 1e-2  # of its size: how far inside a variable starts that was on or past a bound
+SMALLEST_UNIT = 1e-3  # that x0 alone can show
+NEARLY_ZERO = 1e-7  # a start below this shows no unit
 
 
 class Box:
@@ -31,7 +31,7 @@ class Box:
         return np.maximum(abs(x), self.unit)
 
     def contains(self, x: Array) -> bool:
-        return every((x > self.lower) & (x < self.upper))
+        return every((x > self.lower) & (x < self.upper) if self.count else np.isfinite(x))
 
     def move_inside(self, x: Array) -> Array:
         """Move the variables that are on or outside a bound a little inside; leave the others."""

@@ -5,48 +5,43 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .arrays import Array, Matrix, absolute, largest
+from .arrays import EMPTY, Array, Matrix, absolute, largest
 from .box import Box
-from .point import Point
+from .point import Gradient, Iterate, Jacobian, Linearized, Trial
 
 
 class Model(ABC):
-    n: int  # variables
-    m: int  # inequalities, the bounds first
-    p: int  # equalities
-    box: Box
-    curved: Array  # 1.0 for each row that may be nonlinear, 0.0 for the others
-    differenced: bool = False  # some derivative is
-    tolerable_error: float = 0.0  # the KKT error that noise in the functions makes unavoidable
-    gradient_noise: float = 0.0  # in the gradient times the variables' sizes
-    gradient_is_sound: bool = True  # False if the differences could not resolve it
-    forward_step: float = 0.0  # relative, while the gradient comes from forward differences
-    _derived: tuple[Matrix, Matrix, Matrix] = (None, None, None)
+    def __init__(self, box: Box, m: int, curved: Array) -> None:
+        self.box = box
+        self.n = len(box.lower)  # variables
+        self.m = m  # inequalities, the bounds first
+        self.p = len(curved) - m  # equalities
+        self.curved = curved  # 1.0 for each row that may be nonlinear, 0.0 for the others
+        self.is_curved = bool(np.count_nonzero(curved))
+        self._linearized: WeakKeyDictionary[Trial, Linearized | None] = WeakKeyDictionary()
+        self._derived: tuple[Matrix | None, Matrix, Matrix] = None, EMPTY, EMPTY
 
     @abstractmethod
-    def evaluate(self, x: Array) -> Point | None:
+    def evaluate(self, x: Array) -> Trial | None:
         """The constraints at x; None outside the bounds or where a value is not finite."""
 
     @abstractmethod
-    def objective(self, point: Point) -> float:
-        """Set and return `point.f`, which is NaN unless the point is strictly inside."""
+    def objective(self, trial: Trial) -> float:
+        """f, which is NaN unless the trial is strictly inside."""
 
     @abstractmethod
-    def jacobian(self, point: Point) -> Matrix: ...
+    def jacobian(self, trial: Trial, size: Array) -> Jacobian | None: ...
 
     @abstractmethod
-    def gradient(self, point: Point) -> Array: ...
+    def gradient(self, point: Linearized, f: float) -> Gradient: ...
 
     @abstractmethod
-    def hessian(self, point: Point, multipliers: Array) -> Matrix | None:
+    def hessian(self, point: Iterate, multipliers: Array) -> Matrix | None:
         """The Hessian of the Lagrangian, or None if it is not available as a matrix."""
-
-    @cached_property
-    def is_curved(self) -> bool:
-        return bool(np.count_nonzero(self.curved))
 
     @cached_property
     def least_multipliers(self) -> Array:
@@ -59,22 +54,36 @@ class Model(ABC):
         """Make later derivatives more accurate, if that is possible."""
         return False
 
-    def linearize(self, point: Point) -> bool:
-        """Add the Jacobian and the scales, unless the point has them. False if not finite."""
-        if point.jacobian is None:
-            point.size = self.box.size(point.x)
-            point.extent = largest(point.size)
-            point.jacobian = jacobian = self.jacobian(point)
-            if jacobian is not self._derived[0]:  # linear rows bring the same matrix every time
-                self._derived = jacobian, jacobian.T, absolute(jacobian)
-            _, point.transposed, magnitudes = self._derived
-            point.row_scale = magnitudes.dot(point.size)
-        return not point.row_scale.size or largest(point.row_scale) < math.inf
+    def linearize(self, trial: Trial) -> Linearized | None:
+        """None if the Jacobian is not finite. A trial's Jacobian is paid for only once."""
+        if isinstance(trial, Linearized):
+            return trial
+        if trial not in self._linearized:
+            self._linearized[trial] = self._linearize(trial)
+        return self._linearized[trial]
 
-    def differentiate(self, point: Point) -> bool:
-        """Add every first derivative to an interior point. False if one is not finite."""
-        if not self.linearize(point):
-            return False
-        point.grad = self.gradient(point)
-        point.variation = float(abs(point.grad).dot(point.size))
-        return point.variation < math.inf
+    def jacobian_failed(self, trial: Trial) -> bool:
+        """Whether the Jacobian was taken there and was not finite. It calls no function."""
+        return self._linearized.get(trial, trial) is None
+
+    def differentiate(self, trial: Trial, f: float) -> Iterate | None:
+        """An interior trial with its first derivatives. None if one is not finite."""
+        known = isinstance(trial, Linearized) or self._linearized
+        if (point := (self.linearize if known else self._linearize)(trial)) is None:
+            self._linearized[trial] = None
+            return None
+        iterate = Iterate(point, f, self.gradient(point, f))
+        return iterate if iterate.variation < math.inf else None
+
+    def _linearize(self, trial: Trial) -> Linearized | None:
+        size = self.box.size(trial.x)
+        if (jacobian := self.jacobian(trial, size)) is None:
+            return None
+        matrix = jacobian.stacked
+        if matrix is not self._derived[0]:  # linear rows bring the same matrix every time
+            self._derived = matrix, matrix.T, absolute(matrix)
+        _, transposed, magnitudes = self._derived
+        row_scale = magnitudes.dot(size)
+        if row_scale.size and not largest(row_scale) < math.inf:
+            return None
+        return Linearized(trial, jacobian, transposed, size, row_scale)

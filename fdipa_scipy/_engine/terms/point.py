@@ -1,46 +1,87 @@
-"""One point, and what is known about the problem there."""
+"""A point at each stage of knowledge: its rows, then their Jacobian, then f and its gradient.
+
+Each is complete when it is made and never changes. A later stage serves wherever an earlier does.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
+from typing import Generic, NamedTuple, TypeVar
 
-from .arrays import EMPTY, Array, Matrix, largest
+from .arrays import TINY, Array, Matrix, largest
+
+Source = TypeVar("Source")
 
 
-class Point:
+class Trial(Generic[Source]):
     """Rows are stacked as bounds, other inequalities, equalities; the first m must be negative.
 
-    A point starts with its constraint values. `Model.objective` adds `f`, `Model.linearize`
-    adds the Jacobian and the scales, and `Model.differentiate` adds the gradient too.
+    `source` is what the model made them from, such as the values of the user's constraints.
     """
 
-    f: float = math.nan
-    jacobian: Matrix = None
-    transposed: Matrix = None
-    grad: Array = EMPTY
-    variation: float = 0.0  # how much f moves when the variables move by their size
-    size: Array = EMPTY  # the typical magnitude of each variable
-    extent: float = 0.0  # the largest size
-    row_scale: Array = EMPTY  # how much each row moves when the variables move by their size
+    def __init__(self, x: Array, rows: Array, m: int, source: Source) -> None:
+        self.x, self.rows, self.source = x, rows, source
+        self.g, self.h = rows[:m], rows[m:]
+        self.inside = not m or largest(self.g) < 0
 
-    # As the user's functions returned them, fixed variables included.
-    user_values: Sequence[Array] = ()
-    user_jacobians: Sequence[Matrix] = ()
-    user_grad: Array | None = None
 
-    origin: Point  # in phase I, the point of the problem whose interior is sought
+class Jacobian(NamedTuple):
+    stacked: Matrix
+    parts: Sequence[Matrix] = ()  # the user's own, if they have columns for fixed variables
 
-    def __init__(self, x: Array, rows: Array, m: int) -> None:
-        self.x = x
-        self.rows = rows
-        self.g = rows[:m]
-        self.h = rows[m:]
+
+class Linearized(Trial[Source]):
+    def __init__(
+        self,
+        trial: Trial[Source],
+        jacobian: Jacobian,
+        transposed: Matrix,
+        size: Array,
+        row_scale: Array,
+    ) -> None:
+        self.x, self.rows, self.source = trial.x, trial.rows, trial.source
+        self.g, self.h, self.inside = trial.g, trial.h, trial.inside
+        self.jacobian, self.user_jacobians = jacobian
+        self.transposed = transposed
+        self.size = size  # the typical magnitude of each variable
+        self.extent = largest(size)
+        self.row_scale = row_scale  # how much each row moves when the variables move by their size
 
     @property
-    def inside(self) -> bool:
-        return not self.g.size or largest(self.g) < 0
+    def equality_error(self) -> Array:
+        """|h|, relative to the scale of each row."""
+        return abs(self.h) / (self.row_scale[len(self.g) :] + TINY)
 
     def relative_length(self, move: Array) -> float:
         """The largest share of its size by which a variable moves."""
         return largest(abs(move) / self.size)
+
+
+class Accuracy(NamedTuple):
+    """How far the first derivatives at a point can be trusted."""
+
+    differenced: bool = False  # some derivative is
+    tolerable_error: float = 0.0  # the KKT error that noise in the functions makes unavoidable
+    gradient_noise: float = 0.0  # in the gradient times the variables' sizes
+    sound: bool = True  # False if the differences could not resolve the gradient
+    forward_step: float = 0.0  # relative, while the gradient comes from forward differences
+
+
+class Gradient(NamedTuple):
+    free: Array
+    accuracy: Accuracy = Accuracy()
+    full: Array | None = None  # the user's own, with the fixed variables
+
+
+class Iterate(Linearized[Source]):
+    """An interior point with f and every first derivative."""
+
+    def __init__(self, point: Linearized[Source], f: float, gradient: Gradient) -> None:
+        self.x, self.rows, self.source = point.x, point.rows, point.source
+        self.g, self.h, self.inside = point.g, point.h, point.inside
+        self.jacobian, self.user_jacobians = point.jacobian, point.user_jacobians
+        self.transposed, self.row_scale = point.transposed, point.row_scale
+        self.size, self.extent = point.size, point.extent
+        self.f = f
+        self.grad, self.accuracy, self.user_grad = gradient
+        self.variation = float(abs(self.grad).dot(self.size))  # of f, as `row_scale` is of a row

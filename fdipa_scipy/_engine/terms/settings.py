@@ -30,7 +30,12 @@ class Settings:
     eta: float = 1e-4
     phi: float = 1.0
     nu: float = 0.5
-    as_printed: bool = False  # no scaling and none of the safeguards that the paper lacks
+
+    # Rules that only `variant="paper"` changes.
+    scaling: str = "units"  # of the first lambda and B, and of B's updates
+    estimate: str = "deflected"  # the direction whose multipliers teach B and become mu
+    recovery: str = "restart"
+    look_ahead: bool = True
 
     finite_diff: str = "2-point"
     absolute_step: Array | None = None
@@ -41,4 +46,4 @@ class Settings:
     def looks_ahead(self) -> bool:
         """Looking ahead chooses lambda and omega anew, so it would override any other rule."""
         rules = self.multiplier_update, self.weights, self.search, self.equalities
-        return rules == ("centered", "corrector", "arc", "two-sided") and not self.as_printed
+        return self.look_ahead and rules == ("centered", "corrector", "arc", "two-sided")

@@ -6,7 +6,7 @@ import math
 from typing import Any, NamedTuple, Protocol
 
 from .arrays import EMPTY, Array
-from .point import Point
+from .point import Iterate, Trial
 
 
 class Residuals(NamedTuple):
@@ -20,22 +20,33 @@ class Residuals(NamedTuple):
     acceptable: bool = False  # converged, if rounding turns out to forbid more
 
 
-class State:
-    best: Point | None = None  # the interior point of least merit
+class Answer(NamedTuple):
+    """A point that a run could return, with as much as is known there."""
+
+    point: Trial
+    f: float = math.nan
     residuals: Residuals = Residuals()
-    best_residuals: Residuals = Residuals()
-    multipliers: Array = EMPTY  # lambda, which is positive, and mu
-    nit: int = 0
-    step_length: float = math.nan
-    gradient_scale: float = 0.0
-    curvature: Any = None  # the rule for B
 
-    # For the message.
-    conflict: Array = EMPTY  # rows that could not be met together
-    doubts_gradient: bool = False
 
-    def __init__(self, point: Point) -> None:
-        self.point = point
+class Learned(Protocol):
+    """The rule for B, as a warm start sees it."""
+
+    def save(self) -> dict[str, Any]: ...
+
+
+class State:
+    """Only `Iteration` writes to it. Every other part reads it, and returns what it found."""
+
+    def __init__(self, point: Iterate) -> None:
+        self.point, self.residuals = point, Residuals()
+        self.best = Answer(point, point.f)  # the interior point of least merit
+        self.multipliers = EMPTY  # lambda, which is positive, and mu
+        self.curvature: Learned | None = None
+        self.nit, self.step_length, self.gradient_scale = 0, math.nan, 0.0
+
+    @property
+    def answer(self) -> Answer:
+        return Answer(self.point, self.point.f, self.residuals)
 
 
 class WarmStart(NamedTuple):
@@ -47,5 +58,5 @@ class Observer(Protocol):
     def iterate(self, state: State) -> None:
         """Called at the first interior point and once after each step. It may raise `Stop`."""
 
-    def seek(self, phase: str, point: Point) -> None:
+    def seek(self, phase: str, trial: Trial) -> None:
         """Called after each step of phase I or of a restoration; f is not known there."""

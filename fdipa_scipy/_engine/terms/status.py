@@ -1,6 +1,9 @@
 """How a run can end."""
 
 from enum import IntEnum
+from typing import NamedTuple
+
+from .arrays import EMPTY, Array
 
 
 class Status(IntEnum):
@@ -17,6 +20,14 @@ class Status(IntEnum):
     NOT_FINITE = 13
     INTERRUPTED = 14
     CALLBACK = 99
+
+
+class Verdict(NamedTuple):
+    """A status, with what its message needs."""
+
+    status: Status
+    conflict: Array = EMPTY  # rows that could not be met together
+    doubts_gradient: bool = False
 
 
 class Stop(Exception):

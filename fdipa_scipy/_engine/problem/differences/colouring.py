@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...terms.arrays import Array, Matrix
+from ...terms.arrays import Array, Sparse
 
 
-def colour_columns(pattern: Matrix) -> Array:
+def colour_columns(pattern: Sparse) -> Array:
     """Greedy colours such that no two columns of one colour share a row. `pattern` is CSC."""
     rows, indptr = pattern.indices.tolist(), pattern.indptr.tolist()
     taken = [0] * pattern.shape[0]  # the colours in each row, as bits

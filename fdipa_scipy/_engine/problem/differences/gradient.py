@@ -8,14 +8,17 @@ from scipy import sparse
 from ...linear.system import KKTSystem
 from ...terms.arrays import EPS, TINY, Array, dense, every, is_dense, largest
 from ...terms.model import Model
-from ...terms.point import Point
+from ...terms.point import Linearized
 from ...terms.settings import Settings
 from .inward import inward_move
 from .noise import rounding_of
 from .stencil import (
+    CENTRAL,
     CENTRAL_STEP,
     COMPLEX_STEP,
     LONGEST_STEP,
+    ONE_SIDED,
+    USABLE_SLACK,
     Probe,
     Steps,
     axis_steps,
@@ -23,8 +26,14 @@ from .stencil import (
     second_order_slope,
 )
 
-USABLE_SLACK = 0.9
 FORWARD_DIGITS = 1e3  # a forward difference must exceed the rounding of f this many times
+VISIBLE = 4  # a change of f this many times its rounding is a signal
+MISFIT = 4  # a step within this factor of the best one is kept
+SHARPEN, MOST_GROWTH = 30, 100  # of the step: when asked to, and when no signal shows
+NEAR = 4  # steps: a row farther off is not in the way
+BULGE = 2  # a curved row's curvature, relative to its scale
+LONGEST_LEAN = 10  # steps
+RETRIES = 60  # halvings, after which a step is lost in rounding
 
 
 class GradientByDifferences:
@@ -52,27 +61,27 @@ class GradientByDifferences:
     def sharpen(self) -> bool:
         """Second order first; after that a longer step, since noise may be what is in the way."""
         if self.second_order:
-            self._shortest = min(30 * self.steps.relative, LONGEST_STEP)
+            self._shortest = min(SHARPEN * self.steps.relative, LONGEST_STEP)
         return self.steps.refine(self._shortest)
 
-    def __call__(self, probe: Probe, point: Point, precision: float) -> Array:
+    def __call__(self, probe: Probe, point: Linearized, f: float, precision: float) -> Array:
         if self.steps.complex:
             lengths = COMPLEX_STEP * point.size
             found = [probe(point.x + axis_steps(b, 1j * lengths)) for b in self._batches()]
             return np.concatenate(found).imag / lengths
         while True:
-            gradient, slopes, changes = self._estimate(probe, point)
-            if not self._lengthen(point, gradient, slopes, changes, precision):
+            gradient, slopes, changes = self._estimate(lambda points: probe(points) - f, point)
+            if not self._lengthen(point.x, f, gradient, slopes, changes, precision):
                 return gradient
 
     def _lengthen(
-        self, point: Point, gradient: Array, slopes: Array, changes: Array, precision: float
+        self, x: Array, f: float, gradient: Array, slopes: Array, changes: Array, precision: float
     ) -> bool:
         """Fits the steps to the rounding of f. True if the differences must be taken again."""
         signal = changes.item(abs(changes).argmax())
         if self.steps.given is not None or not np.isfinite(signal):
             return False
-        f, from_x = point.f, EPS * float(abs(gradient).dot(abs(point.x)))
+        from_x = EPS * float(abs(gradient).dot(abs(x)))
         noise = max(precision * abs(f), from_x, rounding_of(f, f + signal), TINY)
         step = self.steps.relative
         if not self.second_order:
@@ -82,17 +91,19 @@ class GradientByDifferences:
         variation = max(largest(abs(slopes)) / step, largest(abs(changes - slopes)) / step**2, TINY)
         flat = not signal and self.share == 1
         self.error = EPS if flat else noise / (variation * step + TINY)
-        best = (noise / variation) ** (1 / 3) if abs(signal) > 4 * noise else 100 * step
+        best = (
+            (noise / variation) ** (1 / 3) if abs(signal) > VISIBLE * noise else MOST_GROWTH * step
+        )
         self.noise = noise / step
-        if best < step / 4 and signal:
+        if best < step / MISFIT and signal:
             self.steps.relative = max(best, self._shortest)
-        return best > 4 * step and self.steps.refine(min(best, 100 * step))
+        return best > MISFIT * step and self.steps.refine(min(best, MOST_GROWTH * step))
 
     def _batches(self) -> list[slice]:
         return batches(self.model.n, self.model.n + self.model.m + self.model.p)
 
-    def _estimate(self, probe: Probe, point: Point) -> tuple[Array, Array, Array]:
-        """The gradient, and along each step the slope and the change of f."""
+    def _estimate(self, probe: Probe, point: Linearized) -> tuple[Array, Array, Array]:
+        """The gradient, and along each step the slope and the change of f, which `probe` gives."""
         x, self.share = point.x, 1.0
         lengths, ratio, blocked = self._plan(point)
         lean, lean_slope = None, 0.0
@@ -100,12 +111,12 @@ class GradientByDifferences:
             lean = inward_move(self.model, self._system, point, abs(lengths) * blocked)
             # In a sharp corner the move is long; shorter steps balance its truncation error.
             stretch = point.relative_length(lean) / point.relative_length(lengths)
-            if stretch > 10:
-                self.share = (10 / stretch) ** (2 / 3 if self.second_order else 1 / 2)
+            if stretch > LONGEST_LEAN:
+                self.share = (LONGEST_LEAN / stretch) ** (2 / 3 if self.second_order else 1 / 2)
                 lengths, lean = np.where(blocked, self.share * lengths, lengths), self.share * lean
             lean = (x + lean) - x
             if lean.any():
-                slopes, _ = self._slopes(probe, point, np.array([lean]), np.array([0.5]))
+                slopes, _ = self._slopes(probe, point, np.array([lean]), np.array([ONE_SIDED]))
                 lean_slope = slopes.item()
         lengths = (x + lengths) - x
         found = []
@@ -118,12 +129,12 @@ class GradientByDifferences:
         own = slopes if blocked is None else slopes - lean_slope * blocked
         return own / lengths, slopes, changes
 
-    def _plan(self, point: Point) -> tuple[Array, Array, Array | None]:
+    def _plan(self, point: Linearized) -> tuple[Array, Array, Array | None]:
         """From the linearized rows: signed steps, second points, and the axes blocked both ways."""
         lengths, m = self.steps.lengths(point.size), self.model.m
-        central = np.full(len(lengths), -1.0)
+        central = np.full(len(lengths), CENTRAL)
         relative = point.relative_length(lengths)
-        near = (point.g > -4 * relative * point.row_scale[:m]).nonzero()[0]
+        near = (point.g > -NEAR * relative * point.row_scale[:m]).nonzero()[0]
         if not near.size:
             return lengths, central, None
         rows, slack = point.jacobian[near], -point.g[near]
@@ -134,10 +145,11 @@ class GradientByDifferences:
             use = sparse.diags(1 / slack) @ rows
             up, down = dense(use.max(axis=0)).ravel(), -dense(use.min(axis=0)).ravel()
         # A curved row can close over a step that runs along it.
-        bulge = 2 * relative**2 * largest(self.model.curved[near] * point.row_scale[near] / slack)
+        closing = largest(self.model.curved[near] * point.row_scale[near] / slack)
+        bulge = BULGE * relative**2 * closing
         if self.second_order:
             both = np.maximum(up, down) * lengths < USABLE_SLACK - bulge
-            central[~both] = 0.5
+            central[~both] = ONE_SIDED
             lengths = np.where(both, lengths, 2 * lengths)
         forward = np.maximum(up, 0.0) * lengths < USABLE_SLACK - bulge
         if every(forward):
@@ -147,27 +159,27 @@ class GradientByDifferences:
         return np.where(backward, -lengths, lengths), central, blocked if blocked.any() else None
 
     def _slopes(
-        self, probe: Probe, point: Point, steps: Array, ratio: Array
+        self, probe: Probe, point: Linearized, steps: Array, ratio: Array
     ) -> tuple[Array, Array]:
         """The slope and the change of f along each row of `steps`."""
-        far, share = probe(point.x + steps) - point.f, np.ones(len(steps))
-        for _ in range(60):  # where the plan was wrong or f is NaN: turn round and shorten
+        far, share = probe(point.x + steps), np.ones(len(steps))
+        for _ in range(RETRIES):  # where the plan was wrong or f is NaN: turn round and shorten
             if every(found := np.isfinite(far)):
                 break
             missing = ~found
             share[missing] *= -0.5
             steps[missing] *= -0.5
-            ratio[missing] = 0.5
+            ratio[missing] = ONE_SIDED
             self.share = min(self.share, abs(share).min())
             moved = point.x + steps[missing]
             if not (moved != point.x).any(axis=1).all():
                 break
-            far[missing] = probe(moved) - point.f
+            far[missing] = probe(moved)
         if not self.second_order:
             return far / share, far
-        near = probe(point.x + steps * ratio[:, None]) - point.f
+        near = probe(point.x + steps * ratio[:, None])
         if (missing := ~np.isfinite(near) & (ratio < 0)).any():
-            ratio[missing] = 0.5
-            near[missing] = probe(point.x + 0.5 * steps[missing]) - point.f
+            ratio[missing] = ONE_SIDED
+            near[missing] = probe(point.x + ONE_SIDED * steps[missing])
         slopes = np.where(np.isfinite(near), second_order_slope(far, near, ratio), far)
         return slopes / share, far / share

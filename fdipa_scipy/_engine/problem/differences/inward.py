@@ -9,27 +9,32 @@ from ...linear.hinge import hinge_least_squares
 from ...linear.system import KKTSystem
 from ...terms.arrays import TINY, Array, dense, row_norms
 from ...terms.model import Model
-from ...terms.point import Point
+from ...terms.point import Linearized
 
 EXACT_UP_TO = 50_000  # entries of the nearby rows
 LONGEST_MOVE = 1e6  # of the step
+ROOM, CURVED_ROOM = 1.2, 10  # for a step, and for a row that curves over it
+SLACK_USED = 0.5
+NEAR = 1e2  # steps: a row farther off is not in the way
+SOFTNESS, IGNORED = 1e-8, 1e100  # of an inequality, relative, and of an equality
+NNLS_STEPS = 30  # for each row
 
 
-def inward_move(model: Model, system: KKTSystem, point: Point, lengths: Array) -> Array:
+def inward_move(model: Model, system: KKTSystem, point: Linearized, lengths: Array) -> Array:
     """Exact where that is cheap and possible, else a compromise that the caller must shorten."""
     m, relative = model.m, point.relative_length(lengths)
-    room = 1.2 * row_norms(point.jacobian, lengths)
-    room += 10 * relative**2 * model.curved * point.row_scale
-    excess = 0.5 * point.rows + room
-    near = (excess[:m] > -1e2 * relative * point.row_scale[:m]).nonzero()[0]
+    room = ROOM * row_norms(point.jacobian, lengths)
+    room += CURVED_ROOM * relative**2 * model.curved * point.row_scale
+    excess = SLACK_USED * point.rows + room
+    near = (excess[:m] > -NEAR * relative * point.row_scale[:m]).nonzero()[0]
     if 0 < len(near) * model.n <= EXACT_UP_TO:
         scale = point.row_scale[near] + TINY
         normals = dense(point.jacobian[near]) * point.size / scale[:, None]
         move = _least_distance(normals, excess[near] / (scale * relative))
         if move is not None:
             return relative * point.size * move
-    softness = 1e-8 * point.row_scale**2 + TINY
-    excess[m:], softness[m:] = 0.0, 1e100  # the equalities do not matter here
+    softness = SOFTNESS * point.row_scale**2 + TINY
+    excess[m:], softness[m:] = 0.0, IGNORED  # the equalities do not matter here
     return hinge_least_squares(system, point.size**-2, point.jacobian, excess, softness, m)
 
 
@@ -39,7 +44,7 @@ def _least_distance(normals: Array, excess: Array) -> Array | None:
     target = np.zeros(len(matrix))
     target[-1] = 1.0
     try:
-        residual = matrix.dot(nnls(matrix, target, maxiter=30 * len(excess))[0]) - target
+        residual = matrix.dot(nnls(matrix, target, maxiter=NNLS_STEPS * len(excess))[0]) - target
     except (RuntimeError, ValueError):
         return None
     return residual[:-1] / -residual[-1] if -residual[-1] > LONGEST_MOVE**-2 else None

@@ -9,11 +9,22 @@ from ...linear.assembly import coordinates
 from ...linear.limits import refuse_dense_jacobian
 from ...terms.arrays import EPS, Array, Matrix, with_data
 from ...terms.box import Box
-from ...terms.point import Point
 from ...terms.settings import Settings
 from ..functions import Constraint
 from .colouring import colour_columns
-from .stencil import COMPLEX_STEP, Probe, Steps, axis_steps, batches, second_order_slope
+from .stencil import (
+    CENTRAL,
+    COMPLEX_STEP,
+    ONE_SIDED,
+    USABLE_SLACK,
+    Probe,
+    Steps,
+    axis_steps,
+    batches,
+    second_order_slope,
+)
+
+WIDTH_SHARE = 0.25  # of the bounds' width: a step this long fits on one side or the other
 
 
 class JacobianByDifferences:
@@ -31,7 +42,7 @@ class JacobianByDifferences:
         self.pattern = constraint.sparsity
         if self.pattern is None:
             refuse_dense_jacobian(*self.shape)
-            self.groups = len(free)
+            self.groups: int = len(free)
             return
         if self.pattern.shape != self.shape:
             raise ValueError(
@@ -50,8 +61,8 @@ class JacobianByDifferences:
     def sharpen(self) -> bool:
         return self.steps.refine()
 
-    def __call__(self, probe: Probe, point: Point, values: Array) -> Matrix:
-        lengths, ratio = self._stencil(point)
+    def __call__(self, probe: Probe, x: Array, size: Array, values: Array) -> Matrix:
+        lengths, ratio = self._stencil(x, size)
         result = np.zeros(self.shape if self.pattern is None else len(self.row))
         column: slice | Array
         for batch in batches(self.groups, sum(self.shape)):
@@ -63,7 +74,7 @@ class JacobianByDifferences:
                 entries = np.flatnonzero((colour >= 0) & (colour < len(steps)))
                 column, chosen = self.column[entries], (self.row[entries], colour[entries])
             stencil = [steps] if ratio is None else [steps, steps * ratio]
-            changes = [(probe(point.x + step) - values).T for step in stencil]
+            changes = [(probe(x + step) - values).T for step in stencil]
             if self.pattern is not None:
                 changes = [change[chosen] for change in changes]
             if self.steps.complex:
@@ -78,16 +89,16 @@ class JacobianByDifferences:
                 result[entries] = slopes
         return result if self.pattern is None else with_data(self.pattern, result)
 
-    def _stencil(self, point: Point) -> tuple[Array, Array | None]:
+    def _stencil(self, x: Array, size: Array) -> tuple[Array, Array | None]:
         """Signed steps that stay in the box, and where the second point lies along each."""
-        x = point.x
         if self.steps.complex:
-            return 1j * COMPLEX_STEP * point.size, None
-        lengths = np.minimum(self.steps.lengths(point.size), 0.25 * self.box.width)
+            return 1j * COMPLEX_STEP * size, None
+        lengths = np.minimum(self.steps.lengths(size), WIDTH_SHARE * self.box.width)
         if not self.box.count:
             return (x + lengths) - x, -np.ones(len(x)) if self.steps.second_order else None
-        forward = lengths < 0.9 * (self.box.upper - x)
+        forward = lengths < USABLE_SLACK * (self.box.upper - x)
         signed = (x + np.where(forward, lengths, -lengths)) - x
         if not self.steps.second_order:
             return signed, None
-        return signed, np.where(forward & (lengths < 0.9 * (x - self.box.lower)), -1.0, 0.5)
+        backward = lengths < USABLE_SLACK * (x - self.box.lower)
+        return signed, np.where(forward & backward, CENTRAL, ONE_SIDED)

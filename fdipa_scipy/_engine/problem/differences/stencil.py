@@ -16,7 +16,10 @@ FORWARD_STEP = EPS ** (1 / 2) * np.pi / 3
 CENTRAL_STEP = EPS ** (1 / 3)
 LONGEST_STEP = 1e-2
 COMPLEX_STEP = 1e-20
-BATCH_ENTRIES = 1_000_000
+SHORTEST_STEP = 4 * EPS  # or x + step would round to x
+USABLE_SLACK = 0.9  # the share of a slack that a step may use
+CENTRAL, ONE_SIDED = -1.0, 0.5  # where the second point lies along the step
+BATCH_ENTRIES, LEAST_BATCH = 1_000_000, 16
 
 
 class Steps:
@@ -33,7 +36,7 @@ class Steps:
         if self.given is None:
             return self.relative * size
         wanted = self.given if self.given_absolute else self.given * size
-        return np.maximum(wanted, 4 * EPS * size)
+        return np.maximum(wanted, SHORTEST_STEP * size)
 
     def refine(self, relative: float = CENTRAL_STEP) -> bool:
         """Go to second order, with a step at least this long. False if nothing changed."""
@@ -55,7 +58,7 @@ def second_order_slope(far: Array, near: Array, ratio: Array) -> Array:
 
 def batches(count: int, width: int) -> list[slice]:
     """Splits `count` points so that no matrix of points or of values grows large."""
-    size = max(BATCH_ENTRIES // width, 16)
+    size = max(BATCH_ENTRIES // width, LEAST_BATCH)
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
