@@ -14,7 +14,8 @@ from .step.scaling import FIRST_ESTIMATES, warm_multipliers
 from .step.search import SEARCHES, Step
 from .step.subproblem import Subproblem
 from .step.weights import WEIGHTS
-from .stopping.recovery import RECOVERIES, Remedy
+from .stopping.recovery import Remedy
+from .stopping.restarts import RECOVERIES
 from .stopping.termination import Termination, residual_to_remove
 from .terms.arrays import Array, largest
 from .terms.model import Model

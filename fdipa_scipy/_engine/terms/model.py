@@ -22,6 +22,7 @@ class Model(ABC):
         self.p = len(curved) - m  # equalities
         self.curved = curved  # 1.0 for each row that may be nonlinear, 0.0 for the others
         self.is_curved = bool(np.count_nonzero(curved))
+        self.guards = np.arange(m) < box.count  # the inequalities that no evaluation may cross
         self._linearized: WeakKeyDictionary[Trial, Linearized | None] = WeakKeyDictionary()
         self._derived: tuple[Matrix | None, Matrix, Matrix] = None, EMPTY, EMPTY
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar
 
-from .arrays import TINY, Array, Matrix, largest
+from .arrays import EPS, TINY, Array, Matrix, largest
 
 Source = TypeVar("Source")
 
@@ -46,6 +46,11 @@ class Linearized(Trial[Source]):
         self.size = size  # the typical magnitude of each variable
         self.extent = largest(size)
         self.row_scale = row_scale  # how much each row moves when the variables move by their size
+
+    @property
+    def row_rounding(self) -> Array:
+        """How much each row moves when the variables move by their rounding."""
+        return EPS * self.row_scale
 
     @property
     def equality_error(self) -> Array:

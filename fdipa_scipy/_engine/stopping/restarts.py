@@ -1,0 +1,85 @@
+"""The default recovery: restores the equalities and starts afresh, or says that they conflict."""
+
+from __future__ import annotations
+
+import math
+
+from ..terms.point import Iterate
+from ..terms.state import State
+from ..terms.status import Status, Verdict
+from .recovery import FEASIBLE, Recovery, Remedy
+from .restoration import restore_equalities, unmet_equalities
+
+# The short steps in a row that mean being stuck.
+CRAWL, CRAWL_UNMET, CRAWL_COARSE = 30, 5, 2  # in general, off the equalities, and for differences
+CLOSE = 1e-3  # a KKT error at which the differences' error may be what is in the way
+UNMET, NEARLY_FEASIBLE = 1e-8, 1e-3  # relative errors of the equalities
+EXPLOSION = 1e10  # multipliers this much larger than the gradient: the linearized rows conflict
+RESTARTS, FUTILE_RESTARTS = 20, 2
+LEAST_FALL, LEAST_GAIN = 1e-6, 0.9  # between restarts: of f, and what is left of the infeasibility
+
+
+class Restarting(Recovery):
+    """Also gives up on a crawl, restores the equalities and starts afresh."""
+
+    at_last_restart: tuple[float, float] | None = None  # f and the infeasibility
+
+    def is_stuck(self, state: State) -> bool:
+        if super().is_stuck(state):
+            return True
+        residuals = state.residuals
+        if residuals.infeasibility > UNMET:
+            exploded = residuals.amplification > EXPLOSION
+            if self.short_steps >= CRAWL_UNMET or (
+                exploded and (self.steps_since_restart or not self.restarts)
+            ):
+                return True
+        coarse = self.may_sharpen and residuals.error < CLOSE
+        return self.short_steps >= (CRAWL_COARSE if coarse else CRAWL)
+
+    def may_restart(self) -> bool:
+        """Yes, but not twice at one point."""
+        allowed, self.steps_since_restart = self.steps_since_restart > 0, 0
+        return allowed
+
+    def _last_resort(self, state: State) -> Remedy:
+        point, infeasibility = state.point, state.residuals.infeasibility
+        if self.restarts >= RESTARTS:
+            return self._give_up(state)
+        if self._progressed(state):
+            self.futile_restarts = 0
+        else:
+            self.futile_restarts += 1
+            sharper = self._sharpen(point)
+            if sharper is None and self.futile_restarts >= FUTILE_RESTARTS:
+                return self._give_up(state)
+            point = sharper or point
+        self.restarts, self.steps_since_restart = self.restarts + 1, 0
+        self.at_last_restart = point.f, infeasibility
+        return Remedy(self._restore(point) if infeasibility > UNMET else point, restart=True)
+
+    def _progressed(self, state: State) -> bool:
+        if self.at_last_restart is None:
+            return True
+        f, infeasibility = state.point.f, state.residuals.infeasibility
+        f_before, infeasibility_before = self.at_last_restart
+        fell = f_before - f > LEAST_FALL * (abs(f) + state.gradient_scale)
+        gained = infeasibility < LEAST_GAIN * infeasibility_before
+        return gained or (fell and infeasibility < NEARLY_FEASIBLE)
+
+    def _restore(self, point: Iterate) -> Iterate:
+        model = self.model
+        found = restore_equalities(model, point, self.observer, roam=self.futile_restarts > 0)
+        if found is point or not math.isfinite(f := model.objective(found)):
+            return point
+        return model.differentiate(found, f) or point
+
+    def _give_up(self, state: State) -> Remedy:
+        # Phase I has already decided whether linear rows conflict.
+        unmet = state.residuals.infeasibility > FEASIBLE and self.model.is_curved
+        if unmet and (conflict := unmet_equalities(self.model, state.point)).size:
+            return Remedy(state.point, verdict=Verdict(Status.INFEASIBLE, conflict))
+        return super()._last_resort(state)
+
+
+RECOVERIES: dict[str, type[Recovery]] = {"restart": Restarting, "none": Recovery}
