@@ -6,7 +6,7 @@ Units are inches and pounds.
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import Bounds, NonlinearConstraint
+from scipy.optimize import Bounds
 
 from ._engine.terms.arrays import Array
 
@@ -47,4 +47,3 @@ def utilization(areas: Array) -> Array:
 
 START = np.full(len(BARS), 30.0)
 BOUNDS = Bounds(LEAST_AREA, np.inf)
-LIMITS = NonlinearConstraint(utilization, -1.0, 1.0)

@@ -69,13 +69,15 @@ def test_every_option_field_and_status_is_documented():
 
 def test_the_truss_demonstration():
     lines = python("-m", "fdipa_scipy").stdout.splitlines()
-    ours, theirs = (line.split(maxsplit=4) for line in lines[-2:])
+    ours, theirs = (line.split(maxsplit=5) for line in lines[-2:])
     assert (ours[0], theirs[0]) == ("fdipa", "SLSQP")
-    assert (ours[1], ours[4]) in [
+    assert (ours[1], ours[5]) in [
         ("5060.85", "the published optimum"),
         ("5076.67", "the known local optimum"),
     ]
-    assert int(ours[3]) == 0 < int(theirs[3])
+    assert int(ours[4]) == 0 < int(theirs[4])
+    for solves, outside, weighed_outside in (map(int, row[2:5]) for row in (ours, theirs)):
+        assert solves > outside >= weighed_outside
 
 
 @pytest.mark.parametrize(("module", "package"), [("plot", "matplotlib"), ("testing", "hypothesis")])
