@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.linalg.lapack import dpotrf
 
+from fdipa_scipy._engine.linear import fill, schur
 from fdipa_scipy._engine.linear.assembly import Assembly, Placement, coordinates
+from fdipa_scipy._engine.linear.fill import column_counts
 from fdipa_scipy._engine.linear.ldl import SuperLu
 from fdipa_scipy._engine.linear.lowrank import LowRank
 from fdipa_scipy._engine.linear.system import KKTSystem
@@ -46,7 +49,7 @@ def reference(b, jacobian, softness, rhs):
     return np.linalg.solve(np.block([[b, jacobian.T], [jacobian, -np.diag(softness)]]), rhs)
 
 
-@pytest.mark.parametrize(("n", "inequalities"), [(6, 3), (40, 30), (6, 300)])
+@pytest.mark.parametrize(("n", "inequalities"), [(6, 3), (40, 30), (6, 300), (70, 0), (70, 200)])
 def test_solve_and_solve_again_with_another_softness(store, n, inequalities):
     box, b, jacobian, softness, rhs = blocks(n, inequalities)
     system, stored = KKTSystem(box), (store[0](b), store[1](jacobian))
@@ -55,6 +58,36 @@ def test_solve_and_solve_again_with_another_softness(store, n, inequalities):
         assert_allclose(
             system.solve(rhs), reference(b, jacobian, factor * softness, rhs), rtol=1e-5, atol=1e-6
         )
+
+
+def unbounded(n):
+    return Box(np.full(n, -np.inf), np.full(n, np.inf), np.ones(n))
+
+
+@pytest.mark.parametrize("rows", [0, 30])
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_a_convex_b_is_factored_once_for_every_softness(rows, diagonal, monkeypatch):
+    n, orders, random = 80, [], np.random.default_rng(0)
+    _, b, *_ = blocks(n, 3)
+    b = b.diagonal() if diagonal else b
+    jacobian, rhs = random.standard_normal((rows, n)), random.standard_normal(n + rows)
+    monkeypatch.setattr(schur, "dpotrf", lambda a, **k: orders.append(len(a)) or dpotrf(a, **k))
+    system = KKTSystem(unbounded(n))
+    for softness in (np.zeros(rows), np.ones(rows), np.geomspace(1e-12, 1e12, rows)):
+        assert system.factor(b, jacobian, softness, np.ones(n))
+        expected = reference(np.diag(b) if diagonal else b, jacobian, softness, rhs)
+        assert_allclose(system.solve(rhs), expected, atol=1e-9)
+    assert orders == [n] * (not diagonal) + [rows] * (3 if rows else 0)
+
+
+def test_a_b_that_is_nearly_flat_across_the_equalities_loses_no_digits():
+    n, random = 80, np.random.default_rng(0)
+    axes = np.linalg.qr(random.standard_normal((n, n)))[0]
+    b = axes.T * np.r_[np.full(10, 1e-12), np.ones(n - 10)] @ axes
+    jacobian, rhs = axes[:10] + 0.1 * axes[10:20], random.standard_normal(n + 10)
+    system = KKTSystem(unbounded(n))
+    assert system.factor(b, jacobian, np.zeros(10), np.ones(n))
+    assert_allclose(system.solve(rhs), reference(b, jacobian, np.zeros(10), rhs), atol=1e-9)
 
 
 def test_a_low_rank_update(store):
@@ -87,9 +120,29 @@ def test_a_dense_row_does_not_fill_superlus_factor():
     chain = sparse.diags([-1.0, 4.0, -1.0], [-1, 0, 1], shape=(n, n))
     matrix = sparse.bmat([[-np.eye(1), np.ones((1, n))], [np.ones((n, 1)), chain]], "csr")
     factors = SuperLu(matrix, *coordinates(matrix))
-    assert factors.factor(matrix.data)
+    factors.load(matrix.data)
+    assert factors.factor(matrix.diagonal()) is not None
     assert factors.lu.L.nnz < 5 * n
     assert_allclose(matrix @ factors.solve(np.ones(n + 1)), 1)
+
+
+def grid(k):
+    line = sparse.diags([-1.0, 4.0, -1.0], [-1, 0, 1], shape=(k, k))
+    return sparse.kronsum(line, line, format="csr")
+
+
+@pytest.mark.parametrize("piece", [100, 10_000])
+def test_the_fill_is_counted_exactly_where_the_envelope_is_too_rough(piece, monkeypatch):
+    monkeypatch.setattr(fill, "FIRST_PIECE", piece)
+    matrix = grid(40)
+    factors = SuperLu(matrix, *coordinates(matrix))
+    factors.load(matrix.data)
+    factors.factor(matrix.diagonal())
+    counts = np.diff(factors.lu.L.indptr) - 1
+    work = counts @ counts
+    assert column_counts(matrix, np.inf).sum() > 1.5 * counts.sum()
+    assert column_counts(matrix, work).sum() == counts.sum()
+    assert column_counts(matrix, work - 1) is None
 
 
 def test_the_assembled_pattern_grows_but_never_shrinks():

@@ -3,6 +3,7 @@
 import sys
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -125,6 +126,57 @@ def test_lbfgs_on_a_small_problem():
 def test_too_large_to_be_dense_is_refused_with_advice(change):
     with pytest.raises(ValueError, match=r"the limit is .* scipy\.sparse"):
         solve(**{"fun": np.sum, "jac": np.ones_like, "x0": np.ones(50_000)} | change)
+
+
+@pytest.fixture
+def four_gib():
+    """Leaves this process what a fresh one has under a limit of 4 GiB."""
+    if sys.platform != "linux":
+        pytest.skip("only Linux enforces the limit")
+    import resource
+
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (used + int(3.6 * 2**30), before[1]))
+    yield
+    resource.setrlimit(resource.RLIMIT_AS, before)
+
+
+def towards_ones(n, rows, **more):
+    arguments = {"fun": lambda x: (x - 1) @ (x - 1), "jac": lambda x: 2 * (x - 1)}
+    return solve(**arguments, x0=np.zeros(n), constraints=LinearConstraint(rows, -INF, 1), **more)
+
+
+def random_rows(m, n):
+    random = np.random.default_rng(0)
+    places = np.arange(m).repeat(5), random.integers(0, n, 5 * m)
+    return sparse.csr_matrix((random.normal(size=5 * m), places), shape=(m, n))
+
+
+@pytest.mark.usefixtures("four_gib")
+class TestTheRefusalComesBeforeTheAllocation:
+    @pytest.mark.parametrize("shape", [(4000, 15_000), (500, 30_000), (800_000, 55)])
+    def test_dense_rows(self, shape):
+        with pytest.raises(ValueError, match="the limit is"):
+            towards_ones(shape[1], np.broadcast_to(1.0, shape))
+
+    def test_a_dense_hessian_and_many_sparse_rows(self):
+        n = 7000
+        rows = sparse.vstack([sparse.eye(n) + sparse.eye(n, k=k) for k in (1, 2, 3, 4)], "csr")
+        with pytest.raises(ValueError, match=r"GiB more for dense matrices .* the limit is"):
+            towards_ones(n, rows, hess=lambda x: np.eye(n))
+
+    def test_sparse_rows_whose_factor_fills_in(self):
+        with pytest.raises(ValueError, match=r"fills in; the limit is 1e\+10 operations"):
+            towards_ones(20_000, random_rows(40_000, 20_000), hess=twice_identity)
+
+
+def test_sparse_rows_that_fill_in_are_factored_densely_while_that_fits(monkeypatch):
+    rows = random_rows(600, 300)
+    expected = towards_ones(300, rows, hess=twice_identity)
+    monkeypatch.setattr("fdipa_scipy._engine.linear.sparse.QUICK_WORK", 0)
+    monkeypatch.setattr("fdipa_scipy._engine.linear.sparse.best_ldl", None)
+    assert_solves(towards_ones(300, rows, hess=twice_identity), expected.x)
 
 
 def failing(x):

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..terms.arrays import EMPTY, Array, Matrix, Sparse, every, is_dense, with_data
+from ..terms.arrays import Array, Matrix, Sparse, is_dense, with_data
+from .limits import STORED_BYTES, refuse_beyond_memory
 
 
 class Placement(NamedTuple):
@@ -36,48 +37,39 @@ class Assembly:
         self.shape = shape
         self.template: Sparse  # replaced only when the pattern grows
         self._keys: Array = np.zeros(0, np.int64)
-        self._patterns: list[tuple[str, Array, Array]] = []
-        self._entry = self._target = self._factor = EMPTY
+        self._patterns: list[tuple[str, bytes, bytes]] = []
+        self._gather: Sparse  # from the parts' stored entries to the result's
 
-    def __call__(self, parts: Sequence[Matrix], place: Place) -> Sparse:
-        data = self.data(parts, place)
-        return with_data(self.template, data)
-
-    def data(self, given: Sequence[Matrix], place: Place) -> Array:
+    def __call__(self, given: Sequence[Matrix], place: Place) -> Sparse:
+        if not self._patterns:
+            stored = sum(int(np.count_nonzero(p)) if is_dense(p) else p.nnz for p in given)
+            refuse_beyond_memory(STORED_BYTES * stored, f"matrices with {stored:,} nonzeros")
         parts = [sparse.csr_matrix(part) if is_dense(part) else part for part in given]
-        if not self._unchanged(parts):
+        patterns = [(part.format, part.indptr.tobytes(), part.indices.tobytes()) for part in parts]
+        if patterns != self._patterns:
             self._map(parts, place)
-        values = np.concatenate([part.data for part in parts])[self._entry] * self._factor
-        return np.bincount(self._target, values, len(self._keys)).astype(float, copy=False)
-
-    def _unchanged(self, parts: Sequence[Sparse]) -> bool:
-        return len(parts) == len(self._patterns) and all(
-            part.format == form
-            and part.indices.shape == indices.shape
-            and every(part.indices == indices)
-            and every(part.indptr == indptr)
-            for part, (form, indptr, indices) in zip(parts, self._patterns, strict=True)
-        )
+            self._patterns = patterns
+        values = np.concatenate([part.data for part in parts], dtype=float)
+        return with_data(self.template, self._gather @ values)
 
     def _map(self, parts: Sequence[Sparse], place: Place) -> None:
-        first_time = not self._patterns
-        self._patterns = [(part.format, part.indptr.copy(), part.indices.copy()) for part in parts]
         placed, start = [], 0
         for k, part in enumerate(parts):
             placement = place(k, *coordinates(part))
             placed.append(placement._replace(entry=placement.entry + start))
             start += len(part.data)
-        self._entry, row, column, self._factor = map(np.concatenate, zip(*placed, strict=True))
+        entry, row, column, factor = map(np.concatenate, zip(*placed, strict=True))
         rows, columns = self.shape
         wanted = np.concatenate((self._keys, row.astype(np.int64) * columns + column))
         order = np.argsort(wanted, kind="stable")  # merges the sorted runs that the parts bring
         ordered = wanted[order]
         first = np.ones(len(wanted), bool)
         first[1:] = ordered[1:] != ordered[:-1]
-        position = np.empty(len(wanted), np.intp)
-        position[order] = np.cumsum(first) - 1
-        self._target, keys = position[len(self._keys) :].copy(), ordered[first]
-        if first_time or len(keys) > len(self._keys):
+        keys, new = ordered[first], order >= len(self._keys)
+        order = order[new] - len(self._keys)
+        starts = np.append((np.cumsum(new) - new)[first], len(order))
+        self._gather = sparse.csr_matrix((factor[order], entry[order], starts), (len(keys), start))
+        if not self._patterns or len(keys) > len(self._keys):
             self._keys = keys
             indptr = np.searchsorted(keys, np.arange(rows + 1, dtype=np.int64) * columns)
             structure = (np.zeros(len(keys)), keys % max(columns, 1), indptr)

@@ -6,8 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs, dsytrf
 
 from ..terms.arrays import EMPTY, Array, dense
-from .blocks import Blocks
-from .limits import refuse_dense_system
+from .blocks import NO_BLOCKS, Blocks
 
 REGULARIZATION = 1e-15  # after scaling; enough for redundant rows
 BLOCK = 32  # columns of workspace for LAPACK
@@ -20,16 +19,12 @@ class DenseFactorization:
     """
 
     def __init__(self) -> None:
-        self.blocks = Blocks(None, EMPTY, EMPTY, EMPTY, EMPTY)
+        self.blocks = NO_BLOCKS
         self.matrix = self.scale = self.lu = self.pivots = EMPTY
 
     def factor(self, blocks: Blocks, check_inertia: bool) -> bool:
         before, self.blocks = self.blocks, blocks
-        if (
-            blocks.hessian is not before.hessian
-            or blocks.diagonal is not before.diagonal
-            or blocks.jacobian is not before.jacobian
-        ):
+        if not blocks.differs_only_in_softness(before):
             self._fill(blocks)
         np.subtract(self.regularization, blocks.softness, self.bottom)
         np.power(self.schur - self.bottom, -0.5, self.row_scale)
@@ -40,7 +35,7 @@ class DenseFactorization:
         self.lu, self.pivots, singular = dgetrf(matrix.T, True)
         return not singular
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array, refine: bool = True) -> Array:
         return self.scale * dgetrs(self.lu, self.pivots, self.scale * rhs, 0, True)[0]
 
     def _fill(self, blocks: Blocks) -> None:
@@ -61,7 +56,6 @@ class DenseFactorization:
         self.regularization = -REGULARIZATION * self.schur
 
     def _allocate(self, n: int, order: int) -> None:
-        refuse_dense_system(order)
         self.matrix, self.scale = np.zeros((order, order)), np.empty(order)
         main = self.matrix.ravel()[:: order + 1]
         self.top, self.bottom = main[:n], main[n:]

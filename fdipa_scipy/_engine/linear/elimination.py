@@ -5,14 +5,17 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..terms.arrays import EMPTY, Array, Matrix, dense, is_dense
+from ..terms.arrays import EMPTY, Array, Matrix, dense, is_dense, squared
 from ..terms.box import Box
 from .blocks import Blocks, Factorization
 from .dense import DenseFactorization
-from .limits import refuse_dense_system
+from .limits import DENSE_ORDER_LIMIT, SQUARE_BYTES, refuse_beyond_memory, refuse_dense_system
+from .schur import SchurComplement
 
 STIFF = 1e6  # folding a row this much stiffer than the variables would cost as many digits
-DENSIFIED, KEPT = 4, 2  # rows for each variable: written out at most, and left unfolded at most
+KEPT = 2  # stiff inequalities for each variable are left unfolded at most
+FULL, FEW_ENTRIES = 10, 1e5  # sparse rows are written out if one entry in FULL is stored, or if few
+CHOLESKY_ABOVE = 40  # variables; with fewer, it costs more in calls than it saves
 
 
 class FoldedBounds:
@@ -30,12 +33,12 @@ class FoldedBounds:
         folded = Blocks(hessian, diagonal, jacobian, softness[count:], metric)
         return self.inner.factor(folded, check_inertia)
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array, refine: bool = True) -> Array:
         box, n = self.box, self.n
         own = rhs[n : n + box.count]
         reduced = np.concatenate((rhs[:n], rhs[n + box.count :]))
         reduced[:n] += np.bincount(box.index, box.sign * self.stiffness * own, n)
-        z = self.inner.solve(reduced)
+        z = self.inner.solve(reduced, refine)
         multipliers = self.stiffness * (box.sign * z[box.index] - own)
         return np.concatenate((z[:n], multipliers, z[n:]))
 
@@ -44,26 +47,53 @@ class CondensedRows:
     """A dense factorization with cost linear in the rows: only stiff ones stay in the matrix."""
 
     def __init__(self, skip: int) -> None:
-        self.skip, self.inner = skip, DenseFactorization()
-        self.jacobian: Matrix = EMPTY
+        self.skip, self.cholesky, self.pivoted = skip, SchurComplement(), DenseFactorization()
+        self.inner: Factorization = self.pivoted
+        self.given: Matrix = EMPTY
+        self.jacobian: Matrix = EMPTY  # the same, without the bounds
         self.stiffness = self.kept = EMPTY
+        self.room = 0  # for stiff rows
 
     def factor(self, blocks: Blocks, check_inertia: bool) -> bool:
         hessian, diagonal, jacobian, softness, metric = blocks
-        n = len(diagonal)
-        refuse_dense_system(n)
-        jacobian = jacobian[self.skip :]
-        if not is_dense(jacobian) and jacobian.shape[0] <= DENSIFIED * n:
-            jacobian = jacobian.toarray()
+        n, rows = len(diagonal), len(softness)
+        if self.given is EMPTY:
+            self._reserve(n, softness)
+        if jacobian is not self.given:
+            self.given, self.jacobian = jacobian, jacobian[self.skip :]
+            if not is_dense(self.jacobian) and n * rows <= FULL * self.jacobian.nnz + FEW_ENTRIES:
+                self.jacobian = self.jacobian.toarray()
+        blocks, self.kept = (
+            Blocks(hessian, diagonal, self.jacobian, softness, metric),
+            np.arange(rows),
+        )
+        # Bounds change the top left block in every round, and then folding is cheaper.
+        whole = is_dense(self.jacobian) and rows <= n and (hessian is None or not self.skip)
+        if not whole:
+            blocks = self._fold(blocks)
+        if n > CHOLESKY_ABOVE and self.cholesky.factor(blocks, check_inertia):
+            self.inner = self.cholesky
+            return True
+        self.inner = self.pivoted
+        return self.pivoted.factor(self._fold(blocks) if whole else blocks, check_inertia)
+
+    def _reserve(self, n: int, softness: Array) -> None:
+        """Refuses now what might not fit later, when more rows are stiff."""
+        equalities = int(np.count_nonzero(softness == 0))
+        refuse_dense_system(n + equalities)
+        self.room = min(KEPT * n + equalities, len(softness), DENSE_ORDER_LIMIT - n)
+        size = SQUARE_BYTES * (n * n + 2 * (n + self.room) ** 2)
+        refuse_beyond_memory(size, f"dense matrices of order {n + self.room}")
+
+    def _fold(self, blocks: Blocks) -> Blocks:
+        hessian, diagonal, jacobian, softness, metric = blocks
         own = diagonal if hessian is None else diagonal + hessian.diagonal()
-        squares = jacobian * jacobian if is_dense(jacobian) else jacobian.power(2)
-        relative = softness / squares.dot(np.reciprocal(abs(own) + metric))
+        relative = softness / squared(jacobian).dot(np.reciprocal(abs(own) + metric))
         relative[softness == 0] = 0.0
         kept = (relative < 1 / STIFF).nonzero()[0]
-        room = KEPT * n + np.count_nonzero(softness == 0)
-        if len(kept) > room:
-            kept = kept[np.argsort(relative[kept], kind="stable")[:room]]
-        self.jacobian, self.kept = jacobian, kept
+        if len(kept) > self.room:
+            kept = kept[np.argsort(relative[kept], kind="stable")[: self.room]]
+        self.kept = kept
         if len(kept) < len(softness):
             folded = softness.copy()
             folded[kept] = np.inf
@@ -71,12 +101,11 @@ class CondensedRows:
             root = np.sqrt(self.stiffness)
             rows = jacobian * root[:, None] if is_dense(jacobian) else sparse.diags(root) @ jacobian
             gram = dense(rows.T @ rows)
-            hessian = gram if hessian is None else gram + dense(hessian)
+            hessian = gram if hessian is None else np.add(gram, dense(hessian), gram)
             jacobian, softness = jacobian[kept], softness[kept]
-        condensed = Blocks(hessian, diagonal, dense(jacobian), softness, metric)
-        return self.inner.factor(condensed, check_inertia)
+        return Blocks(hessian, diagonal, dense(jacobian), softness, metric)
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array, refine: bool = True) -> Array:
         rows, n = self.jacobian.shape
         if len(self.kept) == rows:
             return self.inner.solve(rhs)

@@ -33,13 +33,13 @@ class LowRankUpdate:
         self.solved = np.empty((len(vectors), len(rhs)))
         for vector, solved in zip(vectors, self.solved, strict=True):
             rhs[:n] = vector
-            solved[:] = self.inner.solve(rhs)
+            solved[:] = self.inner.solve(rhs, refine=False)  # its error changes only B
         capacitance = self.b.middle - vectors @ self.solved[:, :n].T
         self.lu, self.pivots, self.singular = dgetrf(capacitance)
         return True
 
-    def solve(self, rhs: Array) -> Array:
-        z = self.inner.solve(rhs)
+    def solve(self, rhs: Array, refine: bool = True) -> Array:
         if not self.singular:  # else the diagonal alone must do
-            z += dgetrs(self.lu, self.pivots, self.b.vectors.dot(z[: self.n]))[0].dot(self.solved)
-        return z
+            weights = dgetrs(self.lu, self.pivots, self.solved.dot(rhs))[0]
+            rhs = np.concatenate((rhs[: self.n] + weights.dot(self.b.vectors), rhs[self.n :]))
+        return self.inner.solve(rhs, refine)

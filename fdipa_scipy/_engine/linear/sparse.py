@@ -1,32 +1,99 @@
-"""Sparse factorization without pivoting: scale, regularize, factor, refine."""
+"""Sparse factorization without pivoting: regularize, factor, refine."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
 
-from ..terms.arrays import EMPTY, Array, Sparse, max_norm, with_data
+from ..terms.arrays import EMPTY, Array, Matrix, Sparse, max_norm, squared
 from .assembly import Assembly, Placement, coordinates
-from .blocks import Blocks
+from .blocks import NO_BLOCKS, Blocks
+from .fill import column_counts
 from .ldl import Qdldl, SuperLu, best_ldl
+from .limits import FACTOR_BYTES, SPARSE_WORK_LIMIT, TooMuchFill, refuse_beyond_memory
 
-# After scaling. More on the rows would stop the refinement on long chains of equalities; a
-# variable without curvature needs more, since it may be the first pivot.
+# Relative to each unknown's typical pivot. More on the rows would stop the refinement on long
+# chains of equalities; a variable without curvature needs more, since it may be the first pivot.
 REGULARIZATION, FLAT_REGULARIZATION = 1e-13, 1e-10
-FLAT = 1e-3
+FLAT = 1e-3  # a curvature below this share of the metric
 BOOSTS = 1.0, 1e3, 1e6  # of the regularization, after a zero pivot
 REFINEMENTS, ACCURACY = 5, 1e-11  # each must halve the residual
+DENSE_SPEEDUP = (
+    40  # a dense factorization takes as long as order^3 over this many sparse operations
+)
+QUICK_WORK = 1e9  # operations: about a second, and not worth a look for something faster
+ENTRIES_PER_UNKNOWN = 10  # at least, in the part of a pattern that can fill in completely
 
 
 class SparseFactorization:
     def __init__(self, n: int, rows: int, skip: int) -> None:
         self.n, self.skip, order = n, skip, n + rows - skip
         self.assembly = Assembly((order, order))
-        self.identity = sparse.identity(order, format="csr")
-        self.pattern: Sparse = self.identity
-        self.matrix: Sparse = self.identity
-        self.scale = EMPTY
+        steps = np.arange(order + 1, dtype=np.int32)
+        self.zero_diagonal = sparse.csr_matrix((np.zeros(order), steps[:-1], steps), (order, order))
+        self.blocks = NO_BLOCKS
+        self.pattern: Sparse = self.zero_diagonal
+        self.scale = EMPTY  # of each unknown, so that the units cancel
         self.ldl: Qdldl | SuperLu
+
+    def factor(self, blocks: Blocks, check_inertia: bool) -> bool:
+        before, self.blocks = self.blocks, blocks
+        hessian, diagonal, jacobian, softness, metric = blocks
+        if hessian is not before.hessian or jacobian is not before.jacobian:
+            self._fill(hessian, jacobian)
+        top = self.curvature + diagonal
+        typical = abs(top) + metric
+        schur = (self.squares @ np.reciprocal(typical))[self.skip :] + softness
+        schur[schur == 0] = 1.0
+        self.scale = np.reciprocal(np.sqrt(np.concatenate((typical, schur))))
+        self.matrix.data[self.main] = main = np.concatenate((top, -softness))
+        least = np.where(abs(top) < FLAT * typical, FLAT_REGULARIZATION, REGULARIZATION)
+        least = np.concatenate((least * typical, -REGULARIZATION * schur))
+        for boost in BOOSTS:
+            if (pivots := self.ldl.factor(main + boost * least)) is not None:
+                return not check_inertia or int(np.count_nonzero(pivots > 0)) == self.n
+        return False
+
+    def solve(self, rhs: Array, refine: bool = True) -> Array:
+        z = self.ldl.solve(rhs)
+        if not refine:
+            return z
+        residual = rhs - self.matrix @ z
+        error, goal = max_norm(self.scale * residual), ACCURACY * max_norm(self.scale * rhs)
+        for _ in range(REFINEMENTS):
+            if not error > goal:
+                break
+            refined = z + self.ldl.solve(residual)
+            residual = rhs - self.matrix @ refined
+            error, before = max_norm(self.scale * residual), error
+            if error < before:
+                z = refined
+            if error > 0.5 * before:
+                break
+        return z
+
+    def _fill(self, hessian: Matrix | None, jacobian: Matrix) -> None:
+        """All but the diagonal, which alone changes while shifting or looking ahead."""
+        parts = [self.zero_diagonal, jacobian] + ([] if hessian is None else [hessian])
+        self.matrix = self.assembly(parts, self._place)
+        if self.assembly.template is not self.pattern:
+            self.pattern = self.assembly.template
+            self._refuse_fill()
+            row, column = coordinates(self.pattern)
+            self.main = np.flatnonzero(row == column)
+            self.ldl = best_ldl(self.pattern, row, column)
+        self.ldl.load(self.matrix.data)
+        self.curvature = self.matrix.data[self.main[: self.n]]
+        self.squares = squared(jacobian)
+
+    def _refuse_fill(self) -> None:
+        """Raises where a dense factorization would be faster, or where both would be too slow."""
+        dense_order = self.pattern.shape[0] - np.count_nonzero(self.blocks.softness)
+        most_work = min(max(dense_order**3 / DENSE_SPEEDUP, QUICK_WORK), SPARSE_WORK_LIMIT)
+        if min(self.pattern.shape[0], self.pattern.nnz / ENTRIES_PER_UNKNOWN) ** 3 / 3 > most_work:
+            if (counts := column_counts(self.pattern, most_work)) is None:
+                raise TooMuchFill
+            refuse_beyond_memory(FACTOR_BYTES * counts.sum(), "a sparse factor")
 
     def _place(self, part: int, row: Array, column: Array) -> Placement:
         """The parts are the diagonal, the Jacobian and the Hessian."""
@@ -37,52 +104,3 @@ class SparseFactorization:
             entry = np.concatenate((entry, entry))
             row, column = np.concatenate((row, column)), np.concatenate((column, row))
         return Placement(entry, row, column, np.ones(len(entry)))
-
-    def factor(self, blocks: Blocks, check_inertia: bool) -> bool:
-        hessian, diagonal, jacobian, softness, metric = blocks
-        n = self.n
-        parts = [with_data(self.identity, np.concatenate((diagonal, -softness))), jacobian]
-        data = self.assembly.data(parts if hessian is None else [*parts, hessian], self._place)
-        if self.assembly.template is not self.pattern:
-            self.pattern = self.assembly.template
-            self.row, column = coordinates(self.pattern)
-            self.column = column.astype(np.intp)
-            self.main = np.flatnonzero(self.row == self.column)
-            self.ldl = best_ldl(self.pattern, self.row, self.column)
-
-        inverse = np.zeros(self.identity.shape[0])
-        inverse[:n] = np.reciprocal(abs(data[self.main[:n]]) + metric)
-        squares = data * data
-        squares[self.main] = 0.0
-        schur = with_data(self.pattern, squares).dot(inverse)[n:] + softness
-        schur[schur == 0] = 1.0
-        inverse[n:] = np.reciprocal(schur)
-        self.scale = scale = np.sqrt(inverse)
-        data *= scale[self.row]
-        data *= scale[self.column]
-        self.matrix = with_data(self.pattern, data)
-        least = np.full(len(scale), -REGULARIZATION)
-        least[:n] = np.where(abs(data[self.main[:n]]) < FLAT, FLAT_REGULARIZATION, REGULARIZATION)
-        for boost in BOOSTS:
-            regularized = data.copy()
-            regularized[self.main] += boost * least
-            if self.ldl.factor(regularized):
-                return not check_inertia or self.ldl.positive_pivots() == n
-        return False
-
-    def solve(self, rhs: Array) -> Array:
-        rhs = self.scale * rhs
-        z = self.ldl.solve(rhs)
-        residual = rhs - self.matrix.dot(z)
-        error, goal = max_norm(residual), ACCURACY * max_norm(rhs)
-        for _ in range(REFINEMENTS):
-            if not error > goal:
-                break
-            refined = z + self.ldl.solve(residual)
-            residual = rhs - self.matrix.dot(refined)
-            error, before = max_norm(residual), error
-            if error < before:
-                z = refined
-            if error > 0.5 * before:
-                break
-        return self.scale * z

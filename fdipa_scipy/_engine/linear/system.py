@@ -9,6 +9,7 @@ from ..terms.box import Box
 from .blocks import Blocks, Factorization
 from .dense import DenseFactorization
 from .elimination import CondensedRows, FoldedBounds
+from .limits import DENSE_ORDER_LIMIT, TooMuchFill
 from .lowrank import LowRank, LowRankUpdate
 from .sparse import SparseFactorization
 
@@ -48,9 +49,20 @@ class KKTSystem:
         hessian, diagonal = (None, b) if b.ndim == 1 and is_dense(b) else (b, self.no_shift)
         if self.damping:
             diagonal = diagonal + self.damping * metric
-        factorization = self._factorization(hessian, jacobian, low_rank)
-        self.solve, self.has_low_rank = factorization.solve, low_rank is not None
-        blocks, shift = Blocks(hessian, diagonal, jacobian, softness, metric), 0.0
+        blocks = Blocks(hessian, diagonal, jacobian, softness, metric)
+        self.has_low_rank = low_rank is not None
+        try:
+            return self._shift_and_factor(blocks, low_rank, convex)
+        except TooMuchFill:
+            if self.n + np.count_nonzero(softness == 0) > DENSE_ORDER_LIMIT:
+                raise
+            self._cores[False] = CondensedRows(self.box.count)
+        return self._shift_and_factor(blocks, low_rank, convex)
+
+    def _shift_and_factor(self, blocks: Blocks, low_rank: LowRank | None, convex: bool) -> bool:
+        hessian, diagonal, jacobian, _, metric = blocks
+        factorization, shift = self._factorization(hessian, jacobian, low_rank), 0.0
+        self.solve = factorization.solve
         while not factorization.factor(blocks, not convex):
             if shift:
                 shift *= GROWTH

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
@@ -30,7 +29,6 @@ class Sparse(Protocol):
     def toarray(self) -> Array: ...
     def diagonal(self) -> Array: ...
     def copy(self) -> Sparse: ...
-    def power(self, exponent: int) -> Sparse: ...
     def __getitem__(self, index: Any) -> Sparse: ...
     def __matmul__(self, other: Any) -> Any: ...
     def __sub__(self, other: Any) -> Any: ...
@@ -71,8 +69,8 @@ def dense(matrix: Matrix) -> Array:
 
 def with_data(matrix: Sparse, data: Array) -> Sparse:
     """A sparse matrix on the same pattern, without the constructor's checks."""
-    twin = copy.copy(matrix)
-    twin.data = data
+    twin = object.__new__(type(matrix))
+    vars(twin).update(vars(matrix), data=data)
     return twin
 
 
@@ -80,7 +78,10 @@ def absolute(matrix: Matrix) -> Matrix:
     return abs(matrix) if isinstance(matrix, np.ndarray) else with_data(matrix, abs(matrix.data))
 
 
+def squared(matrix: Matrix) -> Matrix:
+    return matrix * matrix if is_dense(matrix) else with_data(matrix, matrix.data**2)
+
+
 def row_norms(matrix: Matrix, column_scale: Array) -> Array:
     """The 2-norm of each row of `matrix @ diag(column_scale)`."""
-    squares = matrix * matrix if is_dense(matrix) else with_data(matrix, matrix.data**2)
-    return np.sqrt(squares.dot(column_scale * column_scale))
+    return np.sqrt(squared(matrix).dot(column_scale * column_scale))
