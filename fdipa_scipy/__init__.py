@@ -2,6 +2,7 @@
 
 from ._adapter.method import fdipa
 from ._adapter.residuals import kkt_residuals
+from ._adapter.simulation import Simulation
 
 __version__ = "0.1.0"
-__all__ = ["__version__", "fdipa", "kkt_residuals"]
+__all__ = ["Simulation", "__version__", "fdipa", "kkt_residuals"]

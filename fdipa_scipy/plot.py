@@ -91,10 +91,8 @@ def path(
     if iterates.shape[1] != 2:
         raise ValueError(f"`path` draws two variables, but `res` has {iterates.shape[1]}.")
     lower, upper = read_bounds(bounds, 2)
-    objective, blocks = (
-        read_objective(fun, args, None, None, None),
-        read_constraints(constraints, 2, []),
-    )
+    objective = read_objective(_without_gradient(fun), args, None, None, None)
+    blocks = read_constraints(constraints, 2, [])
     with np.errstate(all="ignore"):
         problem = Problem(objective, blocks, lower, upper, iterates[-1], Settings())
     if problem.n != 2:
@@ -109,6 +107,16 @@ def path(
     ax.plot(*res.x, "*", color="C0", markersize=14, markeredgecolor="black", zorder=5)
     ax.set(xlim=view[0], ylim=view[1], xlabel="x[0]", ylabel="x[1]")
     return ax
+
+
+def _without_gradient(fun: Any) -> Any:
+    """With ``jac=True``, `fun` returns a pair."""
+
+    def value(*arguments: Any) -> Any:
+        found = fun(*arguments)
+        return found[0] if isinstance(found, tuple | list) and len(found) == 2 else found
+
+    return value if callable(fun) else fun
 
 
 def _history(res: OptimizeResult) -> dict[str, Array]:

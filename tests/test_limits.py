@@ -1,11 +1,12 @@
 """However a run is stopped, it gives its best interior point."""
 
 import itertools
+import pickle
 import time
 
 import numpy as np
 import pytest
-from scipy.optimize import rosen, rosen_der
+from scipy.optimize import rosen, rosen_der, rosen_hess
 from support import Recorded, hs71, ineq, solve
 
 DISC = ineq(lambda x: 1 - x @ x)
@@ -76,3 +77,53 @@ def test_ctrl_c_raises_with_the_result_attached():
     assert (res.status, res.success) == (14, False)
     assert res.fun == rosen(res.x) < rosen(START)
     assert solve(rosen, START, jac=rosen_der, constraints=DISC, options={"warm_start": res}).success
+
+
+@pytest.mark.parametrize("history", [False, True])
+def test_ctrl_c_in_the_very_first_call_gives_a_result_too(history):
+    def interrupted(x):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        solve(rosen, START, {"history": history}, constraints=ineq(interrupted))
+    res = caught.value.result
+    assert (res.status, res.success, res.x.tolist()) == (14, False, START)
+    assert res.keys() == solve(rosen, START, {"history": history}).keys()
+    assert "keyboard" in repr(pickle.loads(pickle.dumps(res)))
+    assert solve(rosen, [9, 9], {"warm_start": res}, constraints=[DISC, DISC]).success
+
+
+@pytest.mark.parametrize("limit", [1, 5, 17, 20, 30, 1000])
+@pytest.mark.parametrize("workers", [1, map])
+def test_maxfev_covers_a_gradient_that_runs_the_objective(limit, workers):
+    both = Recorded(lambda x: (rosen(x), rosen_der(x)))
+    options = {"maxfev": limit, "check_derivatives": True, "workers": workers}
+    res = solve(both, np.zeros(4), options, jac=True, hess=rosen_hess)
+    assert len(both.points) <= res.nfev <= limit
+    assert res.success == (limit == 1000)
+
+
+def test_maxtime_holds_between_products_with_the_hessian(slow):
+    hessp = Recorded(lambda x, p: (slow(x), rosen_hess(x) @ p)[1])
+    res = solve(rosen, np.zeros(30), {"maxtime": 5.5}, jac=rosen_der, hessp=hessp)
+    assert (res.status, len(hessp.points)) == (11, 6)
+
+
+def test_maxtime_holds_in_the_derivative_check(slow):
+    jac = Recorded(lambda x: (slow(x), rosen_der(x))[1])
+    options = {"maxtime": 5.5, "check_derivatives": True}
+    assert solve(rosen, np.zeros(30), options, jac=jac, hess=rosen_hess).status == 11
+    assert len(jac.points) == 6
+
+
+def test_maxtime_holds_between_constraints(slow):
+    rows = Recorded(lambda x: 1e3 - slow(x))
+    res = solve(
+        rosen,
+        START,
+        {"maxtime": 25.5},
+        jac=rosen_der,
+        constraints=[ineq(rows, jac=lambda x: (slow(x), -rosen_der(x))[1])] * 10,
+    )
+    assert res.status == 11
+    assert time.perf_counter() == 26

@@ -66,3 +66,8 @@ def test_pyportfolioopt():
         lambda w, mean: -(mean @ w) / np.sqrt(variance @ w**2), (mean,), solver=fdipa
     )
     assert_allclose(list(weights.values()), [0.4, 0.2, 0, 0.4], atol=1e-5)
+
+
+def test_a_caller_that_matches_names_by_their_start_is_stopped():
+    with pytest.raises(TypeError, match="scalar_minimize"):
+        fdipa.lower().startswith("leasts")  # as `lmfit.minimize` does

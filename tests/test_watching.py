@@ -96,6 +96,11 @@ class TestPlots:
         assert len(fun.points) > 1000
         assert all(x @ x < 1 and x[0] > -0.5 for x in fun.points)
 
+    @pytest.mark.parametrize("pair", [tuple, list])
+    def test_path_takes_an_objective_that_returns_its_gradient(self, plot, res, pair):
+        ax = plot.path(res, lambda x, k: pair((k * x @ x, 2 * k * x)), args=2)
+        assert len(ax.collections) >= 2  # the feasible region, and the contours
+
     def test_path_keeps_the_limits_of_given_axes(self, plot, res):
         ax = plot.plt.subplots()[1]
         ax.set_xlim(-3, 3)

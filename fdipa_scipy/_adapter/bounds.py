@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
+from .._engine.problem.values import as_floats, to_numpy
 from .._engine.terms.arrays import Array, every, is_finite
 
 NO_LIMIT = 1e100  # a limit beyond this, such as the largest float, stands for infinity
@@ -14,9 +15,7 @@ NO_LIMIT = 1e100  # a limit beyond this, such as the largest float, stands for i
 
 def read_point(x: Any, name: str) -> Array:
     try:
-        if np.iscomplexobj(x):
-            raise TypeError
-        point = np.array(x, dtype=float, ndmin=1)
+        point = np.atleast_1d(as_floats(x))
     except (TypeError, ValueError):
         raise ValueError(f"`{name}` must hold real numbers.") from None
     if point.ndim != 1 or not point.size:
@@ -30,7 +29,7 @@ def read_point(x: Any, name: str) -> Array:
 def read_limits(lower: Any, upper: Any, name: str) -> tuple[Array, Array]:
     """Two vectors of one length, in which None and NaN have become infinities."""
     try:
-        low, high = np.array(lower, dtype=float).ravel(), np.array(upper, dtype=float).ravel()
+        low, high = as_floats(lower).ravel(), as_floats(upper).ravel()
         if low.size != high.size:
             low, high = (side.copy() for side in np.broadcast_arrays(low, high))
     except (TypeError, ValueError):
@@ -47,6 +46,20 @@ def read_limits(lower: Any, upper: Any, name: str) -> tuple[Array, Array]:
             else "A lower bound of +inf or an upper bound of -inf cannot be met."
         )
         raise ValueError(f"{cause} In `{name}`, entry {bad} is ({low[bad]}, {high[bad]}).")
+    return low, high
+
+
+def read_row_limits(lower: Any, upper: Any, name: str) -> tuple[Array, Array]:
+    """As `read_limits`, but a NaN must not make a whole row vanish."""
+    low, high = read_limits(lower, upper, name)
+    if (free := (low == -np.inf) & (high == np.inf)).any():
+        given = [to_numpy(side).ravel() for side in (lower, upper)]
+        lost = free & ((given[0] != given[0]) | (given[1] != given[1]))  # None equals itself
+        if lost.any():
+            raise ValueError(
+                f"In `{name}`, entry {lost.argmax()} has NaN for a limit, and no other limit. "
+                "For a row that is meant to be free, give -inf and inf."
+            )
     return low, high
 
 
@@ -74,4 +87,4 @@ def _unzip(pairs: Any) -> tuple[list[float], list[float]]:
 
 
 def _number(end: Any) -> float:
-    return end if type(end) in (float, int) else np.asarray(end, dtype=float).item()
+    return end if type(end) in (float, int) else as_floats(end).item()

@@ -10,9 +10,11 @@ from scipy import sparse
 from scipy.optimize import HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
 from .._engine.problem.functions import Call, Constraint, Objective
+from .._engine.problem.values import as_floats
 from .._engine.terms.arrays import Matrix, is_finite
-from .bounds import read_limits
+from .bounds import read_row_limits
 from .options import SCHEMES, read_step
+from .simulation import simulation_behind
 
 _ZERO, _INFINITY = np.zeros(1), np.full(1, np.inf)
 
@@ -21,6 +23,8 @@ def read_objective(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any) -> Obje
     args = args if isinstance(args, tuple) else (args,)
     if not callable(fun):
         raise TypeError(f"`fun` must be callable, not {type(fun).__name__}.")
+    if args and simulation_behind(fun):
+        raise TypeError("`args` cannot reach the model of a `Simulation`; bind them to it first.")
     if hessp is not None and not callable(hessp):
         raise TypeError(f"`hessp` must be callable, not {type(hessp).__name__}.")
     return Objective(
@@ -42,7 +46,7 @@ def read_constraints(constraints: Any, n: int, notes: list[str]) -> list[Constra
 
 def _read(constraint: Any, name: str, n: int, notes: list[str]) -> Constraint:
     if isinstance(constraint, LinearConstraint):
-        limits = read_limits(constraint.lb, constraint.ub, name)
+        limits = read_row_limits(constraint.lb, constraint.ub, name)
         return Constraint(name, *limits, matrix=_matrix(constraint.A, name, n))
     if isinstance(constraint, NonlinearConstraint):
         return _nonlinear(constraint, name, n, notes)
@@ -54,13 +58,14 @@ def _read(constraint: Any, name: str, n: int, notes: list[str]) -> Constraint:
     )
 
 
-def _matrix(given: Any, name: str, n: int) -> Matrix:
+def _two_dimensional(given: Any) -> Matrix:
     if sparse.issparse(given):
-        matrix = sparse.csr_matrix(
-            given.reshape((1, -1)) if given.ndim == 1 else given, dtype=float
-        )
-    else:
-        matrix = np.array(given, dtype=float, ndmin=2)
+        return sparse.csr_matrix(given.reshape((1, -1)) if given.ndim == 1 else given, dtype=float)
+    return np.atleast_2d(as_floats(given))
+
+
+def _matrix(given: Any, name: str, n: int) -> Matrix:
+    matrix = _two_dimensional(given)
     if matrix.ndim != 2 or matrix.shape[1] != n:
         raise ValueError(
             f"`{name}.A` must have {n} columns, as `x0` has, not shape {matrix.shape}."
@@ -80,16 +85,13 @@ def _nonlinear(constraint: NonlinearConstraint, name: str, n: int, notes: list[s
     sparsity = constraint.finite_diff_jac_sparsity
     if sparsity is not None:
         if sparse.issparse(sparsity) or np.ndim(sparsity) in (1, 2):
-            sparsity = sparse.csc_matrix(
-                sparsity if sparse.issparse(sparsity) else np.atleast_2d(sparsity)
-            )
-            sparsity = sparse.csc_matrix(sparsity != 0)
+            sparsity = sparse.csc_matrix(_two_dimensional(sparsity) != 0)
         else:
             notes.append(f"`{name}.finite_diff_jac_sparsity` is ignored: it must be a matrix.")
             sparsity = None
-    return Constraint(
+    read = Constraint(
         name,
-        *read_limits(constraint.lb, constraint.ub, name),
+        *read_row_limits(constraint.lb, constraint.ub, name),
         fun=Call(constraint.fun),
         jac=_derivative(constraint.jac, (), f"{name}.jac"),
         hess=_derivative(constraint.hess, (), f"{name}.hess"),
@@ -97,6 +99,8 @@ def _nonlinear(constraint: NonlinearConstraint, name: str, n: int, notes: list[s
         relative_step=step,
         sparsity=sparsity,
     )
+    read.may_be_stale = simulation_behind(constraint.fun) is None
+    return read
 
 
 def _from_dict(constraint: Mapping[str, Any], name: str) -> Constraint:

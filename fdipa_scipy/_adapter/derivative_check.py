@@ -77,8 +77,8 @@ def _jacobians(problem: Problem, point: Trial) -> Iterator[_Comparison]:
             differences.steps.refine(step)
             probe = partial(problem.probe_constraint, constraint)
             jacobian = differences(probe, point.x, size, values)
-            found.append(dense(jacobian)[:, problem.free])
-        given = dense(constraint.jacobian(problem.full(point.x)))[:, problem.free]
+            found.append(dense(jacobian[:, problem.free]))
+        given = dense(constraint.jacobian(problem.full(point.x))[:, problem.free])
         noise = values * constraint.precision / CENTRAL_STEP
         yield _Comparison(f"{constraint.name}.jac", given, found, noise, np.arange(problem.n))
 

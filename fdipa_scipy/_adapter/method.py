@@ -4,25 +4,16 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from .._engine.problem.problem import Problem
-from .._engine.solve import solve
-from .._engine.terms.status import Status
 from . import warm_start
 from .bounds import read_bounds, read_point
 from .callback import Callback
 from .constraints import read_constraints, read_objective
-from .derivative_check import check_derivatives
-from .messages import message
 from .options import read_options
-from .progress import Progress
-from .result import describe
-from .workers import Workers
+from .run import Run
 
 
 def fdipa(
@@ -68,7 +59,8 @@ def fdipa(
         Any mix of `LinearConstraint`, `NonlinearConstraint` and SLSQP's dicts.
     callback : callable, optional
         Called after each iteration as ``callback(intermediate_result)``, ``callback(xk)`` or
-        ``callback(xk, state)``. Raise `StopIteration` to end the run.
+        ``callback(xk, state)``. Raise `StopIteration` to end the run. The result that it gets
+        serves as a `warm_start`, so a pickle of it is a checkpoint.
     **options
         See Other Parameters. An unknown option gives an `OptimizeWarning`.
 
@@ -140,6 +132,7 @@ def fdipa(
 
     See Also
     --------
+    Simulation : Wraps one model that gives the objective and the constraints together.
     kkt_residuals : Measures the KKT conditions at a point from any solver.
 
     References
@@ -172,45 +165,24 @@ def fdipa(
     for note in notes:
         warnings.warn(note, OptimizeWarning, stacklevel=3)
 
-    settings, workers = chosen.settings, None
-    if chosen.workers not in (None, 1):
-        workers = Workers(chosen.workers)
-        workers.check(objective)
-        settings = replace(settings, workers=workers)
-    try:
-        with np.errstate(all="ignore"):
-            start = x0 if saved is None else read_point(saved["x"], "warm_start.x")
-            problem = Problem(objective, constraints, lower, upper, start, settings)
-            if settings.hessian == "exact" and problem.missing_hessians:
-                missing = ", ".join(f"`{name}`" for name in problem.missing_hessians)
-                raise ValueError(f"Option `hessian='exact'` needs a callable {missing}.")
-            progress = Progress(problem, chosen, callback, bounds is not None)
-            warm = None if saved is None else warm_start.fit(saved, problem)
-            check = check_derivatives if chosen.check_derivatives else None
-            verdict, answer, state, interrupt = solve(problem, progress, warm, check)
-            result = describe(problem, answer, state.nit if state else 0, bounds is not None)
-    finally:
-        if workers is not None:
-            workers.close()
+    start = x0 if saved is None else saved["x"]
+    run = Run(objective, constraints, (lower, upper), bounds is not None, chosen, callback)
+    return run(start, saved)
 
-    result.update(
-        success=verdict.status == Status.CONVERGED,
-        status=int(verdict.status),
-        message=message(verdict, problem, answer),
-        warm_state=warm_start.save(problem, answer, state),
-    )
-    if chosen.history:
-        result["history"] = progress.history()
-    progress.finish(result)
-    if interrupt is not None:
-        interrupt.result = result  # type: ignore[attr-defined]
-        raise interrupt
-    return result
+
+class _Name(str):
+    """`shgo` looks up `method.lower()`. lmfit asks how it starts, and then runs Nelder-Mead."""
+
+    def startswith(self, *_: Any) -> bool:
+        raise TypeError(
+            "This function takes only the names of methods, and would run another in place of "
+            "fdipa. In lmfit, use `Minimizer(...).scalar_minimize(method=fdipa)`."
+        )
 
 
 def _custom() -> str:
-    return "_custom"
+    return _Name("_custom")
 
 
-# `shgo` calls `method.lower()`, and forwards bounds and constraints under this name.
+# Under this name, `shgo` forwards bounds and constraints.
 fdipa.lower = _custom  # type: ignore[attr-defined]

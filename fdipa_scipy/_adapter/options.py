@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._engine.problem.values import as_floats
 from .._engine.step.merit import MERITS
 from .._engine.step.multipliers import MULTIPLIER_UPDATES
 from .._engine.step.search import SEARCHES
@@ -67,7 +68,7 @@ class Options(NamedTuple):
     verbosity: int
     history: bool
     check_derivatives: bool
-    workers: Any
+    workers: Any  # None for a run in series
     warm_start: Any
 
 
@@ -80,6 +81,7 @@ def read_options(options: dict[str, Any], n: int, notes: list[str]) -> Options:
     chosen = dict(PAPER) if given.get("variant") == "paper" else {}
     for name in given.keys() & Settings.__dataclass_fields__.keys() & set(OPTIONS):
         chosen[name] = given[name]
+    chosen.pop("workers", None)  # the engine gets a map, once the run starts
     if chosen.get("maxiter", math.inf) < math.inf:  # type: ignore[operator]
         chosen["maxiter"] = int(given["maxiter"])
     tolerance = given.get("ftol", given.get("tol"))
@@ -97,7 +99,7 @@ def read_options(options: dict[str, Any], n: int, notes: list[str]) -> Options:
         verbosity,
         given.get("history", False),
         given.get("check_derivatives", False),
-        given.get("workers"),
+        None if given.get("workers") == 1 else given.get("workers"),
         given.get("warm_start"),
     )
 
@@ -106,7 +108,7 @@ def read_step(step: Any, name: str, n: int) -> Array | None:
     if step is None:
         return None
     try:
-        steps = abs(np.array(step, dtype=float).ravel())
+        steps = abs(as_floats(step).ravel())
     except (TypeError, ValueError):
         steps = np.zeros(1)
     if steps.size not in (1, n) or not every((steps > 0) & (steps < np.inf)):

@@ -22,6 +22,13 @@ _HEADER = (
 )
 
 
+def history_of(points: list[Array], records: list[tuple[float, ...]], n: int) -> dict[str, Any]:
+    columns = np.array(records).reshape(-1, len(_COLUMNS)).T
+    history = {name: column.copy() for name, column in zip(_COLUMNS, columns, strict=True)}
+    history["nfev"] = history["nfev"].astype(int)
+    return {"x": np.array(points).reshape(-1, n), **history}
+
+
 class Progress:
     def __init__(
         self, problem: Problem, options: Options, callback: Callback | None, with_bounds: bool
@@ -62,15 +69,10 @@ class Progress:
                 self._print("optimize", *record)
         if self.callback is not None and state.nit:
             x = self.problem.full(point.x)
-            self.callback(
-                x, lambda: describe(self.problem, state.answer, state.nit, self.with_bounds)
-            )
+            self.callback(x, lambda: describe(self.problem, state.answer, state, self.with_bounds))
 
     def history(self) -> dict[str, Any]:
-        columns = np.array(self.records).reshape(-1, len(_COLUMNS)).T
-        history = {name: column.copy() for name, column in zip(_COLUMNS, columns, strict=True)}
-        history["nfev"] = history["nfev"].astype(int)
-        return {"x": np.array(self.points).reshape(-1, self.problem.total), **history}
+        return history_of(self.points, self.records, self.problem.total)
 
     def finish(self, result: OptimizeResult) -> None:
         if self.options.verbosity >= 1:

@@ -12,6 +12,7 @@ from scipy.optimize import linprog
 
 from .._engine.problem.differences.jacobian import JacobianByDifferences
 from .._engine.problem.functions import Call, Constraint, Objective
+from .._engine.problem.values import as_floats
 from .._engine.terms.arrays import Array, Matrix, is_finite, max_norm
 from .._engine.terms.box import Box
 from .._engine.terms.settings import Settings
@@ -134,7 +135,7 @@ def _jacobian(block: Constraint, x: Array, values: Array, lower: Array, upper: A
 
 def _read_v(v: Any, counts: list[int]) -> Array:
     try:
-        parts = [np.array(part, dtype=float).ravel() for part in v]
+        parts = [as_floats(part).ravel() for part in v]
     except (TypeError, ValueError):
         raise ValueError("`v` must be a list of arrays, as in `res.v`.") from None
     if (sizes := [part.size for part in parts]) != counts:

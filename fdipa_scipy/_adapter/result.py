@@ -12,7 +12,8 @@ from .._engine.problem.problem import Problem
 from .._engine.problem.rows import Rows
 from .._engine.terms.arrays import Array, largest, max_norm
 from .._engine.terms.point import Iterate, Trial
-from .._engine.terms.state import Answer
+from .._engine.terms.state import Answer, State
+from . import warm_start
 from .brief_result import BriefResult
 
 
@@ -24,9 +25,12 @@ def violation(problem: Problem, point: Trial) -> float:
     return max(largest(point.g) if point.g.size else 0.0, max_norm(point.h), 0.0)
 
 
-def describe(problem: Problem, answer: Answer, nit: int, with_bounds: bool) -> OptimizeResult:
+def describe(
+    problem: Problem, answer: Answer, state: State | None, with_bounds: bool
+) -> OptimizeResult:
     """Everything about the answer. It calls none of the user's functions."""
     point, rows, objective = answer.point, problem.rows, problem.function
+    nit = state.nit if state else 0
     multipliers = answer.residuals.multipliers
     if len(multipliers) != len(point.rows):
         multipliers = np.full(len(point.rows), np.nan)
@@ -64,6 +68,25 @@ def describe(problem: Problem, answer: Answer, nit: int, with_bounds: bool) -> O
         execution_time=time.perf_counter() - problem.started,
         method="fdipa",
         relaxed=problem.relaxed,
+        warm_state=warm_start.save(problem, answer, state),
+    )
+
+
+def describe_unstarted(x: Array, blocks: int, seconds: float) -> OptimizeResult:
+    """The same fields for a run that ended before the constraints' first values were known."""
+    vectors = {name: np.full(len(x), np.nan) for name in ("jac", "grad", "lagrangian_grad")}
+    return BriefResult(
+        x=x.copy(),
+        **vectors,
+        **dict.fromkeys(("fun", "optimality", "constr_violation"), math.nan),
+        **dict.fromkeys(("nit", "niter", "nfev", "njev", "nhev"), 0),
+        **{name: [np.zeros(0)] * blocks for name in ("v", "constr")},
+        **{name: [0] * blocks for name in ("constr_nfev", "constr_njev", "constr_nhev")},
+        multipliers=np.zeros(0),
+        execution_time=seconds,
+        method="fdipa",
+        relaxed=False,
+        warm_state=warm_start.save_point(x),
     )
 
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from .._engine.problem.problem import Problem
-from .._engine.terms.arrays import Array, is_finite
+from .._engine.problem.values import as_floats
+from .._engine.terms.arrays import Array, every, is_finite
 from .._engine.terms.state import Answer, State, WarmStart
 
 FORMAT = 1
@@ -20,46 +22,105 @@ def save(problem: Problem, answer: Answer, state: State | None) -> dict[str, Any
         "format": FORMAT,
         "x": problem.full(answer.point.x).copy(),
         "rows": [constraint.count for constraint in problem.constraints],
-        "free": problem.free,
+        "free": problem.free.copy(),
     }
     if state is not None and state.curvature is not None:
         estimate = answer.residuals.multipliers
         multipliers = estimate if estimate.size else state.multipliers
         saved["multipliers"] = problem.rows.unstack(multipliers)
-        saved["curvature"] = state.curvature.save()
+        # SciPy cannot print a result that holds an empty dict.
+        saved["curvature"] = copy.deepcopy(state.curvature.save()) or {"kept": False}
     return saved
 
 
-def read(result: Any, n: int) -> Mapping[str, Any]:
-    saved = result.get("warm_state", result) if isinstance(result, Mapping) else None
-    if not (isinstance(saved, Mapping) and saved.keys() >= {"format", "x", "rows", "free"}):
+def save_point(x: Array) -> dict[str, Any]:
+    """For a run that ended before its rows were counted; -1 matches any."""
+    return {"format": FORMAT, "x": x.copy(), "rows": [-1], "free": np.arange(len(x))}
+
+
+def read(result: Any, n: int) -> dict[str, Any]:
+    """A checked copy, so that damage shows here and not deep in the run."""
+    given = result.get("warm_state", result) if isinstance(result, Mapping) else None
+    if not (isinstance(given, Mapping) and "format" in given):
         raise ValueError("Option `warm_start` must be a result of fdipa, or its `warm_state`.")
-    if saved["format"] != FORMAT:
+    if np.ndim(given["format"]) or given["format"] != FORMAT:
         raise ValueError(
-            f"Option `warm_start` has format {saved['format']!r}, and this version reads format "
-            f"{FORMAT}. Upgrade fdipa_scipy."
+            f"Option `warm_start` has format {given['format']!r:.60}, and this version reads "
+            f"format {FORMAT}. Upgrade fdipa_scipy."
         )
-    if len(saved["x"]) != n:
+    x = _entry(given, "x", (None,))
+    if len(x) != n:
         raise ValueError(
-            f"Option `warm_start` comes from a problem with {len(saved['x'])} variables; "
-            f"this one has {n}."
+            f"Option `warm_start` comes from a problem with {len(x)} variables; this one has {n}."
         )
+    rows, free = _entry(given, "rows", (None,)), _entry(given, "free", (None,))
+    _require(every((rows % 1 == 0) & (rows >= -1)), "rows", "must hold counts")
+    _require(every(np.isin(free, np.arange(n))), "free", "must hold indices of variables")
+    saved: dict[str, Any] = {"x": x, "rows": [int(count) for count in rows], "free": free}
+    if "multipliers" in given or "curvature" in given:
+        # A run that failed may leave NaN here; then only the point carries over.
+        size = len(free) + sum(saved["rows"])
+        saved["multipliers"] = _entry(given, "multipliers", (size,), finite=False)
+        saved["curvature"] = _read_curvature(given.get("curvature"), len(free))
     return saved
 
 
 def fit(saved: Mapping[str, Any], problem: Problem) -> WarmStart | None:
     """None if only the point carries over."""
     counts = [constraint.count for constraint in problem.constraints]
-    if list(saved["rows"]) != counts:
+    if saved["rows"] not in (counts, [-1]):
         raise ValueError(
             f"Option `warm_start` comes from a problem whose constraints have "
-            f"{list(saved['rows'])} rows; this one's have {counts}."
+            f"{saved['rows']} rows; this one's have {counts}."
         )
     if "multipliers" not in saved or not np.array_equal(saved["free"], problem.free):
         return None
     rows = problem.rows
-    multipliers: Array = np.array(saved["multipliers"], float)[rows.index] * rows.sign
+    multipliers: Array = saved["multipliers"][rows.index] * rows.sign
     if not is_finite(multipliers):
         return None
     multipliers[: rows.m] = np.maximum(multipliers[: rows.m], 0.0)
     return WarmStart(multipliers, saved["curvature"])
+
+
+def _read_curvature(given: Any, n: int) -> dict[str, Any]:
+    _require(isinstance(given, Mapping), "curvature", "must be a dict")
+    saved = dict(given)
+    if "bfgs" in given:
+        saved["bfgs"] = matrix = _entry(given, "bfgs", (n, n))
+        _require(every(matrix.diagonal() > 0), "bfgs", "must have a positive diagonal")
+    if given.keys() & {"diagonal", "steps", "changes"}:
+        saved["diagonal"] = diagonal = _entry(given, "diagonal", (n,))
+        saved["steps"] = steps = _entry(given, "steps", (None, n))
+        saved["changes"] = changes = _entry(given, "changes", steps.shape)
+        _require(every(diagonal > 0), "diagonal", "must be positive")
+        _require(every((steps * changes).sum(axis=1) > 0), "changes", "must point along 'steps'")
+    return saved
+
+
+def _entry(
+    given: Mapping[str, Any], key: str, shape: tuple[int | None, ...], finite: bool = True
+) -> Array:
+    """None in `shape` stands for any length."""
+    _require(given.get(key) is not None, key, "is missing")
+    try:
+        array = as_floats(given[key])
+    except (TypeError, ValueError):
+        raise _damaged(key, "must hold real numbers") from None
+    if array.shape == (0,) and len(shape) == 2:  # as lists keep a matrix of no rows
+        array = array.reshape(0, shape[1] or 0)
+    fits = array.ndim == len(shape) and all(
+        wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
+    )
+    _require(fits, key, f"has shape {array.shape}, not {str(shape).replace('None', 'k')}")
+    _require(not finite or is_finite(array), key, "must be finite")
+    return array
+
+
+def _require(sound: bool, key: str, complaint: str) -> None:
+    if not sound:
+        raise _damaged(key, complaint)
+
+
+def _damaged(key: str, complaint: str) -> ValueError:
+    return ValueError(f"Option `warm_start` is damaged: its {key!r} {complaint}.")

@@ -1,43 +1,133 @@
-"""Turns the option `workers` into a map."""
+"""Turns the option `workers` into a map that keeps the time limit and stops at the first error."""
 
 from __future__ import annotations
 
+import math
+import multiprocessing.pool
 import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ProcessPoolExecutor
+import time
+from collections.abc import Callable, Generator, Sequence
+from concurrent import futures
+from contextlib import closing, suppress
 from typing import Any
 
-from .._engine.problem.functions import Function
+from .._engine.problem.functions import Call, Function
+from .._engine.terms.arrays import Array
+from .._engine.terms.settings import Receiver
+from .._engine.terms.status import Status, Stop
+from .processes import Processes
+from .simulation import simulation_behind
+from .task import Answer, Failure, Numbered, Sealed, Task, numpy_error_settings
+
+SETTLING = 1.0  # seconds; calls that take longer are seldom caught answering
+_EXECUTOR_MAPS = futures.Executor.map, futures.ProcessPoolExecutor.map
 
 
 class Workers:
-    """A map-like callable. A pool of our own starts at the first call and ends at `close`."""
+    """A `Mapper`. Processes of our own start at the first call and end at `close`."""
 
-    def __init__(self, workers: Any) -> None:
-        self.workers = workers
-        self.pool: ProcessPoolExecutor | None = None
+    def __init__(self, workers: Any, maxtime: float = math.inf) -> None:
+        self.deadline = time.time() + maxtime  # by the wall clock, which other machines share
+        self.errors = numpy_error_settings()
+        self.map = workers
+        if not callable(workers):
+            self.map = Processes(_cores() if workers == -1 else int(workers))
+        self.pool = getattr(workers, "__self__", self.map)
+        self.pickles = isinstance(
+            self.pool, Processes | futures.ProcessPoolExecutor | multiprocessing.pool.Pool
+        ) and not isinstance(self.pool, multiprocessing.pool.ThreadPool)
 
     def check(self, objective: Function) -> None:
-        if objective.differenced and not callable(self.workers) and not objective.picklable:
-            raise ValueError(
-                "Option `workers` sends `fun` and `args` to other processes, so they must be "
-                "picklable: define `fun` at the top level of a module, or pass a thread pool's map."
-            )
+        """Refuses an objective that cannot be sent, before any work is spent on it."""
+        if objective.differenced and self.pickles:
+            assert objective.portable is not None
+            simulation = simulation_behind(objective.portable.function)
+            Sealed(objective.portable if simulation is None else simulation._model)
 
-    def __call__(self, function: Callable[[Any], Any], points: Iterable[Any]) -> list[Any]:
-        points = list(points)
-        if callable(self.workers):
-            found = list(self.workers(function, points))
+    def takes(self, call: Call) -> bool:
+        """Constraints are often lambdas, or not written for threads, beside an objective that is.
+
+        A simulation runs when its constraints are called, so that is where it must be spread.
+        """
+        return simulation_behind(call.function) is not None or Sealed.can_hold(call)
+
+    def __call__(self, function: Call, points: Sequence[Array], receive: Receiver) -> None:
+        simulation = simulation_behind(function.function)
+        if simulation is None:
+            self._spread(function, points, receive)
         else:
-            if self.pool is None:
-                count = os.cpu_count() if self.workers == -1 else int(self.workers)
-                self.pool = ProcessPoolExecutor(count)
-            found = list(self.pool.map(function, points))
-        if len(found) != len(points):
-            raise ValueError(f"Option `workers` gave {len(found)} values for {len(points)} points.")
-        # Dask's `Client.map` and its like return futures.
-        return [value.result() if hasattr(value, "result") else value for value in found]
+            simulation._run_all(points, self._spread, lambda k: receive(k, function(points[k])))
 
     def close(self) -> None:
-        if self.pool is not None:
-            self.pool.shutdown(cancel_futures=True)
+        if isinstance(self.map, Processes):
+            self.map.close()
+
+    def _spread(
+        self, function: Callable[[Array], Any], points: Sequence[Array], receive: Receiver
+    ) -> None:
+        if not points:
+            return
+        task = Task(Sealed(function) if self.pickles else function, self.errors, self.deadline)
+        seen, late, failure = set(), False, None
+        try:
+            with closing(self._answers(task, list(enumerate(points)))) as answers:
+                for answer in answers:
+                    if not isinstance(answer, Answer):
+                        raise ValueError(
+                            "Option `workers` must return what the function that it is given "
+                            f"returns, or futures of that, not {answer!r:.60}."
+                        )
+                    seen.add(answer.number)
+                    late |= answer.late
+                    if not answer.late:
+                        receive(answer.number, answer.value)
+        except Failure as error:
+            failure = error
+        finally:
+            task.deadline = -math.inf  # threads skip what is left
+        if failure is not None:
+            raise failure.unpack()
+        if len(seen) != len(points):
+            raise ValueError(f"Option `workers` gave {len(seen)} values for {len(points)} points.")
+        if late:
+            raise Stop(Status.MAXTIME)
+
+    def _answers(self, task: Task, points: list[Numbered]) -> Generator[Any]:
+        """The standard pools' maps hold an error back, so their answers are taken as they come."""
+        method = getattr(self.map, "__func__", None)
+        pending: list[futures.Future[Answer]] = []
+        try:
+            if method is multiprocessing.pool.Pool.map:
+                yield from self._from_pool(task, points)
+            elif method in _EXECUTOR_MAPS:
+                pending.extend(self.pool.submit(task, point) for point in points)
+                yield from (future.result() for future in futures.as_completed(pending))
+            else:
+                found = self.map(task, points)
+                if isinstance(found, list):
+                    pending.extend(value for value in found if isinstance(value, futures.Future))
+                # Dask's `Client.map` and its like return futures.
+                yield from (
+                    value.result() if hasattr(value, "result") else value for value in found
+                )
+        finally:
+            for future in pending:
+                future.cancel()
+
+    def _from_pool(self, task: Task, points: list[Numbered]) -> Generator[Any]:
+        """A pool that is terminated while a process sends its answer may hang, so let it settle."""
+        answers = self.pool.imap_unordered(task, points)
+        try:
+            yield from answers
+        except Failure:
+            end = time.monotonic() + SETTLING * self.pickles
+            with suppress(StopIteration, multiprocessing.TimeoutError):
+                while (left := end - time.monotonic()) > 0:
+                    with suppress(Failure):
+                        answers.next(left)
+            raise
+
+
+def _cores() -> int:
+    """Those that this process may use, which on a cluster are fewer than the machine's."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -12,7 +12,7 @@ import numpy as np
 from .iteration import Iteration
 from .problem.problem import Problem
 from .start.phase_one import PhaseOne
-from .terms.arrays import EPS, max_norm
+from .terms.arrays import EPS, TINY, every, max_norm
 from .terms.point import Iterate, Trial
 from .terms.state import Answer, Observer, Residuals, State, WarmStart
 from .terms.status import Status, Stop, Verdict
@@ -87,6 +87,11 @@ class _Run:
 
     def judge_fixed_point(self) -> Verdict:
         problem, point = self.problem, self.problem.start
+        # One point has no interior, so inequalities that hold there to rounding are relaxed.
+        rounding = problem.total * EPS * abs(problem.rows.offset[: problem.m]) + TINY
+        if not point.inside and every(point.g <= rounding):
+            problem.relax(2 * rounding * (point.g >= 0))
+            point = problem.evaluate(point.x) or point
         sizes = np.maximum(abs(problem.rows.offset[problem.m :]), max_norm(problem.full(point.x)))
         unmet = np.concatenate((~(point.g < 0), ~(abs(point.h) <= FIXED_EQUALITY * sizes)))
         f = problem.objective(point)

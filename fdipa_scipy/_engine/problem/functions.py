@@ -5,20 +5,24 @@ Only `Problem` calls these wrappers; it decides where they may be called.
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ..terms.arrays import EPS, Array, Matrix, Sparse
 from ..terms.settings import Mapper
+from .values import as_matrix, as_numbers, as_operator
 
 Pause = Callable[[], None] | None
+
+CACHE_ADVICE = (
+    "depends on a cache that the objective fills, it is read too early, because fdipa calls the "
+    "constraints first. Compute both in one function, and use `fdipa_scipy.Simulation`."
+)
 
 
 @dataclass
@@ -40,44 +44,15 @@ def in_callers_errstate(call: Call | None, errors: Any) -> Any:
     return np.errstate(**errors)(partial(call if call.args else call.function))
 
 
-def as_numbers(value: Any, name: str, dtype: type = float) -> Array:
-    """A fresh array, since the user may reuse theirs."""
-    if dtype is complex and not np.iscomplexobj(value):
-        raise ValueError(
-            f"Differences by 'cs' need `{name}` to return complex values for complex x."
-        )
-    try:
-        if value is None or (dtype is float and np.iscomplexobj(value)):
-            raise TypeError
-        return np.array(value, dtype=dtype)
-    except (TypeError, ValueError):
-        raise ValueError(f"`{name}` must return real numbers, not {value!r:.80}.") from None
-
-
-def as_matrix(value: Any, shape: tuple[int, int], name: str) -> Matrix:
-    """A dense array, a CSR or CSC matrix, or a LinearOperator, of the given shape."""
-    if type(value) is np.ndarray and value.shape == shape and value.dtype.kind == "f":
-        return value.astype(float)
-    if sparse.issparse(value):
-        if value.ndim == 1:
-            value = value.reshape((1, -1))
-        matrix = value if value.format in ("csr", "csc") else value.tocsr()
-    elif isinstance(value, LinearOperator):
-        matrix = value
-    else:
-        matrix = as_numbers(value, name)
-        if matrix.ndim < 2 and matrix.size == shape[0] * shape[1] and min(shape) <= 1:
-            matrix = matrix.reshape(shape)
-    if matrix.shape != shape:
-        raise ValueError(f"`{name}` must return shape {shape}, not {matrix.shape}.")
-    return matrix
+class Recount(Exception):
+    """A constraint has shown how many rows the single NaN of its first call stood for."""
 
 
 class Function:
     """A function with its first and second derivatives, where the user gave them."""
 
     def __init__(self, fun: Call | None, jac: Call | None, hess: Call | None) -> None:
-        self._portable = fun
+        self.portable = fun
         self._errors = errors = fun and np.geterr()
         self._fun, self._jac, self._hess = (
             in_callers_errstate(c, errors) for c in (fun, jac, hess)
@@ -85,38 +60,51 @@ class Function:
         self.differenced = fun is not None and jac is None
         self.has_hessian = hess is not None
         self.nfev = self.njev = self.nhev = 0
-        self.precision = EPS  # of the type that the function returns
+        self.pause: Pause = None  # the gate's check of the time, for derivatives and constraints
+        self.precision = EPS  # of the coarsest type that the function or its `jac` has returned
 
     def read(self, value: Any, dtype: type = float) -> Any:
         raise NotImplementedError
 
     def values(self, points: Array, workers: Mapper | None, pause: Pause = None) -> Array:
         """The value at each row of `points`, which may be complex. `pause` runs between calls."""
-        dtype = complex if points.dtype.kind == "c" else float
-        if workers is None:
-            found = []
-            for x in points.copy():
-                if pause is not None:
-                    pause()
-                self.nfev += 1
-                found.append(self.read(self._fun(x), dtype))
+        dtype, found = complex if points.dtype.kind == "c" else float, [None] * len(points)
+
+        def receive(k: int, value: Any) -> None:
+            self.nfev += 1
+            found[k] = self.read(value, dtype)
+
+        if workers is not None:
+            workers(self.portable, list(points), receive)
             return np.array(found)
-        assert self._portable is not None
-        self.nfev += len(points)
-        return np.array([self.read(v, dtype) for v in workers(self._portable, list(points.copy()))])
+        for k, x in enumerate(points.copy()):
+            if pause is not None:
+                pause()
+            self.nfev += 1
+            found[k] = self.read(self._fun(x), dtype)
+        return np.array(found)
 
-    @cached_property
-    def picklable(self) -> bool:
-        try:
-            pickle.dumps(self._portable)
-        except (pickle.PicklingError, AttributeError, TypeError):
-            return False
-        return True
+    def _numbers(self, value: Any, name: str, dtype: type = float) -> Array:
+        numbers, precision = as_numbers(value, name, dtype)
+        self.precision = max(self.precision, precision)
+        return numbers
 
-    def _note_precision(self, value: Any) -> None:
-        dtype = getattr(value, "dtype", None)
-        if dtype is not None and dtype.kind == "f" and dtype.itemsize < 8:
-            self.precision = float(np.finfo(dtype).eps)
+    def _hessian(self, name: str, x: Array, *weights: Array) -> Matrix:
+        if self.pause:
+            self.pause()
+        self.nhev += 1
+        matrix, _ = as_matrix(self._hess(x.copy(), *weights), (len(x), len(x)), name)
+        if isinstance(matrix, LinearOperator):
+            return self._operator(in_callers_errstate(Call(matrix.matvec), self._errors), x, name)
+        return matrix
+
+    def _operator(self, product: Callable[[Array], Any], x: Array, name: str) -> Matrix:
+        def timed(vector: Array) -> Any:
+            if self.pause:
+                self.pause()
+            return product(vector)
+
+        return as_operator(timed, (len(x), len(x)), name)
 
 
 class Objective(Function):
@@ -124,12 +112,15 @@ class Objective(Function):
         super().__init__(fun, jac, hess)
         self._hessp = in_callers_errstate(hessp, self._errors)
         self.has_hessian = hess is not None or hessp is not None
+        # For `jac=True`, SciPy passes an object that remembers one point, and a method of it.
+        owner = jac and getattr(jac.function, "__self__", None)
+        self._combined = owner is fun.function and type(owner).__name__ == "MemoizeJac"
+        self._latest: Array | None = None
 
     def read(self, value: Any, dtype: type = float) -> Any:
         if isinstance(value, float) and dtype is float:
             return float(value)
-        self._note_precision(value)
-        numbers = as_numbers(value, "fun", dtype)
+        numbers = self._numbers(value, "fun", dtype)
         if numbers.size != 1:
             raise ValueError(
                 "The user-provided objective function must return a scalar value, "
@@ -139,32 +130,40 @@ class Objective(Function):
 
     def value(self, x: Array) -> float:
         self.nfev += 1
+        if self._combined:
+            self._latest = x.copy()
         return self.read(self._fun(x.copy()))
 
+    def values(self, points: Array, workers: Mapper | None, pause: Pause = None) -> Array:
+        if self._combined:  # threads would share its one remembered point
+            self._latest, workers = points[-1].copy(), None
+        return super().values(points, workers, pause)
+
+    def gradient_runs_fun(self, x: Array) -> bool:
+        return self._combined and (self._latest is None or not np.array_equal(x, self._latest))
+
     def gradient(self, x: Array) -> Array:
+        if self.pause:
+            self.pause()
+        if self.gradient_runs_fun(x):
+            self.value(x)
         self.njev += 1
         value = self._jac(x.copy())
         if type(value) is np.ndarray and value.shape == x.shape and value.dtype == float:
             return value.copy()
-        self._note_precision(value)
-        numbers = as_numbers(value, "jac")
+        numbers = self._numbers(value, "jac")
         if numbers.size != x.size or numbers.squeeze().ndim > 1:
             raise ValueError(f"`jac` must return shape {x.shape}, not {numbers.shape}.")
         return numbers.ravel()
 
     def hessian(self, x: Array) -> Matrix:
-        shape = (len(x), len(x))
         if self._hess is None:
-            return LinearOperator(shape, lambda v: self._product(x, v.ravel()), dtype=float)
-        self.nhev += 1
-        return as_matrix(self._hess(x.copy()), shape, "hess")
+            return self._operator(partial(self._product, x), x, "hessp")
+        return self._hessian("hess", x)
 
-    def _product(self, x: Array, vector: Array) -> Array:
+    def _product(self, x: Array, vector: Array) -> Any:
         self.nhev += 1
-        product = as_numbers(self._hessp(x.copy(), vector.copy()), "hessp")
-        if product.size != x.size:
-            raise ValueError(f"`hessp` must return shape {x.shape}, not {product.shape}.")
-        return product.ravel()
+        return self._hessp(x.copy(), vector)
 
 
 class Constraint(Function):
@@ -188,7 +187,10 @@ class Constraint(Function):
         self.name, self.lower, self.upper, self.matrix = name, lower, upper, matrix
         self.scheme, self.relative_step, self.sparsity = scheme, relative_step, sparsity
         self.linear = matrix is not None
+        self.may_be_stale = not self.linear  # see `CacheWatch`
         self.count = -1 if matrix is None else matrix.shape[0]  # known after the first call
+        self._guessed = False  # the count rests on a single NaN
+        self._spreads: bool | None = None
 
     def check_limits(self) -> None:
         if self.lower.size not in (1, self.count):
@@ -199,12 +201,19 @@ class Constraint(Function):
             return value.copy()
         if isinstance(value, dtype) and self.count == 1:
             return np.array((value,))
-        self._note_precision(value)
-        numbers = as_numbers(value, f"{self.name}.fun", dtype)
+        numbers = self._numbers(value, f"{self.name}.fun", dtype)
         if numbers.ndim > 1 and numbers.squeeze().ndim > 1:
             raise ValueError(f"`{self.name}.fun` must return a vector, not shape {numbers.shape}.")
+        if numbers.size == 1 and np.isnan(numbers).all():  # a failure, of however many rows
+            if self.count < 0:
+                self.count = self.lower.size if self.sparsity is None else self.sparsity.shape[0]
+                self._guessed = self.count == 1
+            return np.full(self.count, numbers.item())
         if self.count < 0:
             self.count = numbers.size
+        elif numbers.size != self.count and self._guessed:
+            self.count, self._guessed = numbers.size, False
+            raise Recount
         elif numbers.size != self.count:
             raise ValueError(
                 f"`{self.name}.fun` returned {self.count} values at first, then {numbers.size}."
@@ -214,24 +223,40 @@ class Constraint(Function):
     def value(self, x: Array) -> Any:
         if self.matrix is not None:
             return self.matrix.dot(x)
+        if self.pause:
+            self.pause()
         self.nfev += 1
-        return self.read(self._fun(x.copy()))
+        return self.read(self._fun(x.copy())) if self.nfev > 1 else self._first_value(x)
+
+    def _first_value(self, x: Array) -> Array:
+        """A constraint that reads the objective's cache finds it empty."""
+        advice = f"If `{self.name}` {CACHE_ADVICE}"
+        try:
+            value = self._fun(x.copy())
+        except (LookupError, AttributeError, NameError, TypeError) as error:
+            if self.may_be_stale and hasattr(error, "add_note"):
+                error.add_note(advice)
+            raise
+        if value is None:
+            raise ValueError(f"`{self.name}.fun` must return real numbers, not None. {advice}")
+        return self.read(value)
 
     def values(self, points: Array, workers: Mapper | None, pause: Pause = None) -> Array:
         if self.matrix is not None:
             return self.matrix.dot(points.T).T
-        # Constraints are often lambdas beside an objective written for a process pool.
-        return super().values(points, workers if workers and self.picklable else None, pause)
+        if workers is not None and self._spreads is None:
+            self._spreads = workers.takes(self.portable)
+        return super().values(points, workers if self._spreads else None, pause)
 
     def jacobian(self, x: Array) -> Matrix:
+        if self.pause:
+            self.pause()
         self.njev += 1
-        matrix = as_matrix(self._jac(x.copy()), (self.count, len(x)), f"{self.name}.jac")
+        matrix, precision = as_matrix(self._jac(x.copy()), (self.count, len(x)), f"{self.name}.jac")
+        self.precision = max(self.precision, precision)
         if isinstance(matrix, LinearOperator):
             raise ValueError(f"`{self.name}.jac` must return an array or a sparse matrix.")
         return matrix
 
     def hessian(self, x: Array, weights: Array) -> Matrix:
-        self.nhev += 1
-        return as_matrix(
-            self._hess(x.copy(), weights.copy()), (len(x), len(x)), f"{self.name}.hess"
-        )
+        return self._hessian(f"{self.name}.hess", x, weights.copy())

@@ -26,17 +26,27 @@ class HessianSum:
             return np.zeros((n, n)) if self.small else sparse.csr_matrix((n, n))
         if not self.small and all(map(sparse.issparse, parts)):
             return self.assembly(parts, self._place)
-        total = None
-        for part in parts:
-            if not is_dense(part):
-                operator = isinstance(part, LinearOperator)
-                if operator and n > DENSE_BFGS_UP_TO and not self.insist:
-                    return None
-                refuse_dense_system(n)
-                part = part @ np.eye(self.total) if operator else dense(part)
-            total = part if total is None else total + part
-        assert total is not None
-        return total if n == self.total else total[np.ix_(self.free, self.free)]
+        operators = any(isinstance(part, LinearOperator) for part in parts)
+        if operators and n > DENSE_BFGS_UP_TO and not self.insist:
+            return None
+        if not all(map(is_dense, parts)):
+            refuse_dense_system(n)
+        total = self._dense(parts[0])
+        for part in parts[1:]:
+            total += self._dense(part)
+        return total
+
+    def _dense(self, part: Matrix) -> Array:
+        """An array of our own. The fixed variables go before anything is written out."""
+        free, whole = self.free, len(self.free) == self.total
+        if is_dense(part):
+            return part if whole else part[np.ix_(free, free)]
+        if not isinstance(part, LinearOperator):
+            return dense(part if whole else part[free][:, free])
+        matrix = np.empty((len(free), len(free)))
+        for column, axis in enumerate(free):
+            matrix[:, column] = part.matvec(np.eye(1, self.total, axis)[0])[free]
+        return matrix
 
     def _place(self, part: int, row: Array, column: Array) -> Placement:
         position = np.full(self.total, -1)

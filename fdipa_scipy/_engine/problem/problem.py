@@ -23,6 +23,7 @@ from .differences.planner import Differences
 from .functions import Constraint, Objective
 from .hessians import HessianSum
 from .rows import Rows
+from .stale import CacheWatch
 
 FIXED_WIDTH = 100 * EPS  # relative: bounds that differ by little more than rounding fix a variable
 
@@ -49,9 +50,12 @@ class Problem(Model):
         values = [constraint.value(self.full(x)) for constraint in constraints]
         self.rows = Rows(box, constraints, self.free, self.total)
         super().__init__(box, self.rows.m, self.rows.curved)
+        self.watch = CacheWatch(objective, self.rows)
         self.start = self._trial(x, values)
         self.relaxed = False
         self._pause = self._check_time if settings.maxtime < math.inf else None
+        for function in (objective, *constraints):
+            function.pause = self._pause
         self._differences = Differences(self, self, settings)
         self.differenced = self._differences.needed
 
@@ -86,7 +90,9 @@ class Problem(Model):
         if not trial.inside:
             return math.nan
         self._spend(1)
-        return self.function.value(self.full(trial.x))
+        f = self.function.value(full := self.full(trial.x))
+        self.watch.after_objective(full, trial, self._spend)
+        return f
 
     def jacobian(self, trial: Trial, size: Array) -> Jacobian:
         full, parts = self.full(trial.x), []
@@ -107,7 +113,9 @@ class Problem(Model):
         if self.function.differenced:
             self.function.njev += 1
             return self._differences.gradient(point, f)
-        given = self.function.gradient(self.full(point.x))
+        if self.function.gradient_runs_fun(full := self.full(point.x)):
+            self._spend(1)
+        given = self.function.gradient(full)
         return Gradient(self.reduced(given), self._differences.beside_given_gradient(), given)
 
     @cached_property
@@ -159,6 +167,7 @@ class Problem(Model):
         return self._differences.constraint_values(constraint, points)
 
     def _trial(self, x: Array, values: list[Array]) -> Trial[list[Array]]:
+        self.watch.saw(x, values)
         return Trial(x, self.rows.values(x, values), self.m, values)
 
     @cached_property

@@ -95,7 +95,7 @@ class _DenseStack:
     def __init__(self, rows: Rows) -> None:
         self.spans, self.index, self.sign = rows.spans, rows.index, rows.sign[:, None]
         self.source = np.eye(rows.starts[-1], rows.n)
-        self.columns = slice(None) if rows.n == rows.total else rows.free
+        self.columns, self.fixed = rows.free, rows.n < rows.total
         self.parts: Sequence[Matrix] = [EMPTY] * len(rows.spans)
         self.matrix = EMPTY
 
@@ -103,7 +103,7 @@ class _DenseStack:
         changed = self.matrix is EMPTY
         for span, part, before in zip(self.spans, parts, self.parts, strict=True):
             if part is not before or type(part) is not np.ndarray:
-                self.source[span] = dense(part)[:, self.columns]
+                self.source[span] = dense(part[:, self.columns] if self.fixed else part)
                 changed = True
         if changed:
             self.parts, self.matrix = parts, self.source.take(self.index, 0) * self.sign

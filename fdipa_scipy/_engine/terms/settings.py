@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 from .arrays import Array
 
-Mapper: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+Receiver: TypeAlias = Callable[[int, Any], None]
+
+
+class Mapper(Protocol):
+    def __call__(self, function: Any, points: Sequence[Array], receive: Receiver) -> None:
+        """Passes on each index and value as it comes. Raises `Stop` when the time is up."""
+
+    def takes(self, function: Any) -> bool:
+        """Whether a constraint goes to the workers too."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,141 @@
+"""Detects a constraint that is served from what the objective's last call left in a cache.
+
+Constraints are called first, so such a one returns the values of an earlier point. Every call made
+here is at a point that has been visited, and an honest constraint pays one or two for a whole run.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..terms.arrays import Array
+from ..terms.model import Model
+from ..terms.point import Linearized, Trial
+from .functions import CACHE_ADVICE, Constraint, Objective
+from .rows import Rows
+
+ROUNDS = 3  # of the experiment; noise that takes only two values passes them once in 8,000 times
+ABOVE_SCATTER = 10.0  # how far the objective's effect must exceed the scatter of repeated calls
+MATERIAL = 1e-3  # of the change that x brings; an iterative solver remembers less of its start
+ROUNDING = 1e-9  # of the constraint's largest value
+
+
+class CacheWatch:
+    def __init__(self, objective: Objective, rows: Rows) -> None:
+        self.objective, self.rows = objective, rows
+        # By each constraint's position: the rows that have not been seen to follow x.
+        self.doubts = {
+            k: np.ones(c.count, bool) for k, c in enumerate(rows.constraints) if c.may_be_stale
+        }
+        self.latest: tuple[Array, Sequence[Array], int] | None = None  # x, values and nfev
+        self.compared = False  # two points, with no call of the objective between them
+        self.evaluated: list[tuple[Array, Trial]] = []  # the objective's first two points
+
+    def saw(self, x: Array, values: Sequence[Array]) -> None:
+        """The constraints were called. A cache cannot change until the objective is."""
+        if not self.doubts:
+            return
+        other, earlier, calls = self.latest or (x, values, -1)
+        self.latest = x, values, self.objective.nfev
+        if calls == self.objective.nfev and (x != other).any():
+            self.compared = True
+            for k in list(self.doubts):
+                self._keep(k, _same(values[k], earlier[k]))
+
+    def after_objective(self, x: Array, point: Trial, spend: Callable[[int], None]) -> None:
+        """At the objective's second point, asks each constraint again."""
+        if len(self.evaluated) == 2 or (self.evaluated and np.array_equal(x, self.evaluated[0][0])):
+            return
+        self.evaluated.append((x, point))
+        if len(self.evaluated) < 2:
+            return
+        other, earlier = self.evaluated[0]
+        for k, constraint in enumerate(self.rows.constraints):
+            if not constraint.may_be_stale:
+                continue
+            spend(0)
+            after = constraint.value(x)
+            if _same(after, point.source[k]).all():
+                self._keep(k, _same(after, earlier.source[k]))
+                continue
+            self._keep(k, False)
+            floor = ROUNDING * np.nan_to_num(abs(after)).max()
+            if _repeats(constraint, x, after) and self._follows(constraint, x, other, floor, spend):
+                raise _error(constraint)
+
+    def before_verdict(self, model: Model, x: Array, point: Trial) -> None:
+        """Asks again for the rows that are still in doubt, as all are if x0 seems optimal."""
+        for k, constraint in enumerate(self.rows.constraints):
+            unasked = np.full(
+                constraint.count, constraint.may_be_stale and len(self.evaluated) == 1
+            )
+            if not (self.evaluated and (doubted := unasked | self.doubts.get(k, False)).any()):
+                continue
+            before, after = point.source[k], constraint.value(x)
+            excess = abs(after - before) - MATERIAL * np.maximum(abs(before), abs(after))
+            if (excess[doubted] > 0).any() and all(
+                _repeats(constraint, x, after) for _ in range(ROUNDS)
+            ):
+                fresh = model.evaluate(point.x)
+                scale = self._scale(None if fresh is None else model.linearize(fresh), k)
+                if (doubted & (excess > MATERIAL * scale)).any():
+                    raise _error(constraint)
+
+    def unmoved_rows(self, point: Trial) -> Array:
+        """The rows that are not met at the point, and that no move of x has changed."""
+        source = np.zeros(self.rows.starts[-1], bool)
+        for k, doubted in self.doubts.items():
+            source[self.rows.spans[k]] = doubted & self.compared
+        unmet = np.concatenate((~(point.g < 0), point.h != 0))
+        return np.flatnonzero(source[self.rows.index] & unmet)
+
+    def _keep(self, k: int, doubtful: Array | bool) -> None:
+        if k in self.doubts and (doubted := self.doubts.pop(k) & doubtful).any():
+            self.doubts[k] = doubted
+
+    def _follows(
+        self,
+        constraint: Constraint,
+        x: Array,
+        other: Array,
+        floor: float,
+        spend: Callable[[int], None],
+    ) -> bool:
+        """Whether the values at x follow the objective to the other point and back."""
+        away: list[Array] = []
+        here = [constraint.value(x)]
+        for _ in range(ROUNDS):
+            for place, found in ((other, away), (x, here)):
+                spend(1)
+                self.objective.value(place)
+                found += [constraint.value(x), constraint.value(x)]
+            effect = abs(np.mean(here, axis=0) - np.mean(away, axis=0))
+            shown = effect > ABOVE_SCATTER * (np.ptp(here, axis=0) + np.ptp(away, axis=0)) + floor
+            if not shown.any():
+                return False
+        return bool((shown & (effect > MATERIAL * abs(constraint.value(other) - here[0]))).any())
+
+    def _scale(self, point: Linearized | None, k: int) -> Array | float:
+        if point is None:
+            return 0.0
+        source = np.zeros(self.rows.starts[-1])
+        source[self.rows.index] = point.row_scale
+        return source[self.rows.spans[k]]
+
+
+def _same(first: Array, second: Array) -> Array:
+    return (first == second) | ((first != first) & (second != second))
+
+
+def _repeats(constraint: Constraint, x: Array, values: Array) -> bool:
+    """A cache does, and noise does not."""
+    return bool(_same(constraint.value(x), values).all())
+
+
+def _error(constraint: Constraint) -> ValueError:
+    return ValueError(
+        f"`{constraint.name}` changes at one and the same x when the objective is called. "
+        f"Since it {CACHE_ADVICE}"
+    )
