@@ -3,6 +3,7 @@ import os
 for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["OPENMDAO_REPORTS"] = "0"
 
 from hypothesis import HealthCheck, settings  # noqa: E402
 

@@ -26,8 +26,15 @@ def python(*arguments):
     return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=False)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_the_python_blocks_run(page):
+# `.ci/tools` runs the blocks of tools.md, which need heavy libraries.
+WITH_CODE = [page for page in PAGES if blocks(page, "python") and page.name != "tools.md"]
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda p: p.name)
+def test_the_python_blocks_run(page, tmp_path, monkeypatch):
+    if page.name == "openmdao.md":
+        pytest.importorskip("openmdao")
+    monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), namespace)
@@ -48,9 +55,9 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-@pytest.mark.parametrize("function", [fdipa_scipy.fdipa, fdipa_scipy.kkt_residuals])
-def test_the_docstring_examples(function):
-    (example,) = doctest.DocTestFinder().find(function)
+@pytest.mark.parametrize("name", ["fdipa", "kkt_residuals", "Simulation"])
+def test_the_docstring_examples(name):
+    (example,) = doctest.DocTestFinder(recurse=False).find(getattr(fdipa_scipy, name))
     failed, attempted = doctest.DocTestRunner().run(example)
     assert failed == 0 < attempted
 
@@ -80,7 +87,10 @@ def test_the_truss_demonstration():
         assert solves > outside >= weighed_outside
 
 
-@pytest.mark.parametrize(("module", "package"), [("plot", "matplotlib"), ("testing", "hypothesis")])
+@pytest.mark.parametrize(
+    ("module", "package"),
+    [("plot", "matplotlib"), ("testing", "hypothesis"), ("openmdao", "openmdao")],
+)
 def test_a_missing_extra_names_the_install_command(module, package):
     hide = f"import sys; sys.modules['{package}'] = None; import fdipa_scipy.{module}"
     assert f"`pip install {package}`" in python("-c", hide).stderr

@@ -1,0 +1,1 @@
+"""The driver for OpenMDAO, and the model as fdipa sees it."""
