@@ -142,6 +142,19 @@ def test_a_linear_constraint_guards_the_model(limits, x0, r2):
     assert "equals" in limits or (r2 and x0 == [5, 5]) or max(map(sum, disc.points)) < 1
 
 
+def test_a_direct_solver_never_linearizes_a_component_that_has_not_run():
+    class NeedsItsRun(Disc):
+        def compute_partials(self, inputs, partials):
+            assert self.points[-1].tolist() == inputs["x"].tolist()
+            super().compute_partials(inputs, partials)
+
+    prob = disc_problem(NeedsItsRun(), r2=False)
+    prob.model.linear_solver = om.DirectSolver()
+    add_sum(prob, upper=11)
+    optimize(prob)
+    assert_allclose(prob["x"], [0, 1], atol=1e-5)
+
+
 def test_a_linear_constraint_whose_own_component_fails_at_the_start():
     def check(x):
         if not x.any():

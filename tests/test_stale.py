@@ -67,6 +67,19 @@ def test_a_noisy_cache_with_its_jacobian(x0):
     assert "cache" in verdict(fun, x0, jac=gradient, constraints=row)
 
 
+@pytest.mark.parametrize("x0", [[0.1, 0.1], [0.5, -0.5]])
+def test_a_jacobian_from_the_gradients_cache_gives_no_wrong_answer(x0):
+    last = np.array(x0)
+
+    def jac(x):
+        last[:] = x
+        return gradient(x)
+
+    row = ineq(lambda x: 1 - x @ x, jac=lambda _: -2 * last)
+    res = solve(distance, x0, jac=jac, constraints=row)
+    assert not res.success or abs(res.x - [0.6, 0.8]).max() < 1e-5
+
+
 def test_a_cache_that_is_still_empty():
     with pytest.raises(KeyError) as caught:
         solve(distance, [0, 0], constraints=ineq(lambda _: {}["stress"]))

@@ -71,6 +71,7 @@ class FDIPADriver(Driver):  # type: ignore[misc]
         self.optimize_result: OptimizeResult | None = None
         self.fail, self.cite = False, _CITATION
         self._total_jac_format = "array"
+        self._verbosity = 0
         self._failure = ""  # of the run that is being recorded
 
     @property

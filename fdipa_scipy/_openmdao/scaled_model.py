@@ -157,12 +157,11 @@ class ScaledModel:
         paths = {
             ".".join(node.split(".")[:k]) for node in needed for k in range(node.count(".") + 2)
         }
-        systems = list(self.model.system_iter(recurse=True))
-        if all(system.pathname in paths for system in systems) or not all(
-            system.nonlinear_solver.use_relevance()
-            for system in [self.model, *systems]
-            if system.pathname in paths and system.nonlinear_solver is not None
-        ):
+        systems = list(self.model.system_iter(include_self=True, recurse=True))
+        groups = [s for s in systems if s.pathname in paths and isinstance(s, Group)]
+        solvers = [solver for g in groups for solver in (g.nonlinear_solver, g.linear_solver)]
+        # Newton's method and a direct solver take their group whole.
+        if all(s.pathname in paths for s in systems) or not all(s.use_relevance() for s in solvers):
             self._run(x)
             return
         self._set(x)
