@@ -8,7 +8,7 @@ import sys
 import time
 import warnings
 
-from . import disguises, frontier, pictures, scale, sets
+from . import disguises, driver, frontier, pictures, scale, sets
 from .designs import report
 from .request import Request
 
@@ -25,6 +25,7 @@ SUITES = {
     "banded": scale.banded,
     "workers": scale.workers,
     "frontier": frontier.main,
+    "openmdao": driver.main,
     "paths": pictures.paths,
     "beam": pictures.beam,
 }
