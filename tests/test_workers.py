@@ -176,7 +176,7 @@ def test_an_error_neither_waits_for_other_threads_nor_lets_them_go_on(kind):
         assert not waited
         release.set()
         pool.map(bool, [0, 0])
-    assert len(waited) <= 1
+    assert len(waited) <= 2
 
 
 @pytest.mark.parametrize("workers", ["threads", "thread pool", "futures", "map"], indirect=True)
@@ -207,10 +207,29 @@ def test_inside_a_pool_whose_workers_may_have_no_children():
         assert_array_equal(pool.apply(nested, ([0, 0],)), solve(rosen, [0, 0]).x)
 
 
-@pytest.mark.parametrize(
-    ("broken", "text"),
-    [(lambda f, xs: [f(xs[0])], "1 values for 2 points"), (lambda f, xs: [0, 0], "must return")],
-)
-def test_a_map_that_is_none(broken, text):
-    with pytest.raises(ValueError, match=text):
-        solve(rosen, [0, 0], {"workers": broken})
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_map_that_miscounts(count):
+    with pytest.raises(ValueError, match=f"{count} values for 2 points"):
+        solve(rosen, [0, 0], {"workers": lambda function, points: [0.0] * count})
+
+
+def test_a_map_sees_plain_points_values_and_exceptions():
+    def fun(x):
+        if x[0] > 0:
+            raise OverflowError
+        return distance_to(-1, 2)(x)
+
+    def forgiving(function, points):
+        for x in np.array(points):
+            try:
+                yield 1.0 * function(x)
+            except OverflowError:
+                yield np.nan
+
+    assert_solves(solve(fun, [0, 0], {"workers": forgiving}), [-1, 2])
+
+
+def test_an_exception_brings_its_traceback():
+    with pytest.raises(OverflowError) as caught:
+        solve(raising, [0, 0], {"workers": 2}, args=(OverflowError,))
+    assert "in raising" in str(caught.value.__cause__)

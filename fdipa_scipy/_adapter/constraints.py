@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.optimize import HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
 from .._engine.problem.functions import Call, Constraint, Objective
-from .._engine.problem.values import as_floats
+from .._engine.problem.values import as_floats, to_numpy
 from .._engine.terms.arrays import Matrix, is_finite
 from .bounds import read_row_limits
 from .options import SCHEMES, read_step
@@ -58,14 +58,13 @@ def _read(constraint: Any, name: str, n: int, notes: list[str]) -> Constraint:
     )
 
 
-def _two_dimensional(given: Any) -> Matrix:
-    if sparse.issparse(given):
-        return sparse.csr_matrix(given.reshape((1, -1)) if given.ndim == 1 else given, dtype=float)
-    return np.atleast_2d(as_floats(given))
-
-
 def _matrix(given: Any, name: str, n: int) -> Matrix:
-    matrix = _two_dimensional(given)
+    if sparse.issparse(given):
+        matrix = sparse.csr_matrix(
+            given.reshape((1, -1)) if given.ndim == 1 else given, dtype=float
+        )
+    else:
+        matrix = np.atleast_2d(as_floats(given))
     if matrix.ndim != 2 or matrix.shape[1] != n:
         raise ValueError(
             f"`{name}.A` must have {n} columns, as `x0` has, not shape {matrix.shape}."
@@ -85,7 +84,9 @@ def _nonlinear(constraint: NonlinearConstraint, name: str, n: int, notes: list[s
     sparsity = constraint.finite_diff_jac_sparsity
     if sparsity is not None:
         if sparse.issparse(sparsity) or np.ndim(sparsity) in (1, 2):
-            sparsity = sparse.csc_matrix(_two_dimensional(sparsity) != 0)
+            pattern = sparsity if sparse.issparse(sparsity) else to_numpy(sparsity)
+            pattern = pattern.reshape((1, -1)) if pattern.ndim == 1 else pattern
+            sparsity = sparse.csc_matrix(pattern != 0)
         else:
             notes.append(f"`{name}.finite_diff_jac_sparsity` is ignored: it must be a matrix.")
             sparsity = None

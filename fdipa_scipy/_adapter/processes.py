@@ -14,6 +14,8 @@ from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import wait
 from typing import Any
 
+from .task import Failure
+
 GRACE = 0.5  # seconds for a stopped worker to clean up, before it is killed
 LOOK_AGAIN = 0.2  # seconds; a dead worker's pipe stays open while a child of its own holds it
 
@@ -94,7 +96,7 @@ def _serve(pipe: Any) -> None:
             try:
                 answer = task(point)
             except Exception as error:
-                answer = error
+                answer = Failure.of(error)
             if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:  # the call was cut short
                 return
             try:

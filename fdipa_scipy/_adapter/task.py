@@ -7,20 +7,16 @@ import pickle
 import time
 import traceback
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from .._engine.problem.values import as_array
 from .._engine.terms.arrays import Array
 
-Numbered: TypeAlias = tuple[int, Array]
 
-
-class Answer(NamedTuple):
-    number: int
-    value: Any = None
-    late: bool = False  # the time was up, so the function was not called
+class Late(float):
+    """The NaN that is returned when the time was up, and the function was not called."""
 
 
 def numpy_error_settings() -> dict[str, Any]:
@@ -33,22 +29,27 @@ class Task:
     ) -> None:
         self.function, self.errors, self.deadline = function, errors, deadline
 
-    def __call__(self, point: Numbered) -> Answer:
-        number, x = point
+    def __call__(self, x: Array) -> Any:
         if time.time() > self.deadline:
-            return Answer(number, late=True)
+            return Late("nan")
         try:
             with np.errstate(**self.errors):
                 value = self.function(x.copy())
         except BaseException as error:
-            self.deadline, caught = -np.inf, _Caught(error)
+            ordinary = isinstance(error, Exception) and not isinstance(error, StopIteration)
+            if ordinary and _survives(error):
+                raise
+            failure = Failure.of(error)
         else:
             # A copy, since the function may reuse its array. The caller reports what is no array.
             if not isinstance(value, float | tuple):
                 with contextlib.suppress(ValueError):
                     value = as_array(value, "")
-            return Answer(number, value)
-        raise Failure(caught)  # out here it has no context, which might not pickle
+            return value
+        raise failure  # out here it has no context, which might not pickle
+
+    def numbered(self, point: tuple[int, Array]) -> tuple[int, Any]:
+        return point[0], self(point[1])
 
 
 class Sealed:
@@ -89,6 +90,10 @@ class Failure(Exception):
     Bare, `SystemExit` or one that cannot be unpickled would hang a pool, and `StopIteration`
     would silently end a map.
     """
+
+    @classmethod
+    def of(cls, error: BaseException) -> Failure:
+        return error if isinstance(error, Failure) else cls(_Caught(error))
 
     def unpack(self) -> BaseException:
         caught = self.args[0]

@@ -8,7 +8,7 @@ import os
 import time
 from collections.abc import Callable, Generator, Sequence
 from concurrent import futures
-from contextlib import closing, suppress
+from contextlib import closing
 from typing import Any
 
 from .._engine.problem.functions import Call, Function
@@ -17,7 +17,7 @@ from .._engine.terms.settings import Receiver
 from .._engine.terms.status import Status, Stop
 from .processes import Processes
 from .simulation import simulation_behind
-from .task import Answer, Failure, Numbered, Sealed, Task, numpy_error_settings
+from .task import Failure, Late, Sealed, Task, numpy_error_settings
 
 SETTLING = 1.0  # seconds; calls that take longer are seldom caught answering
 _EXECUTOR_MAPS = futures.Executor.map, futures.ProcessPoolExecutor.map
@@ -68,63 +68,62 @@ class Workers:
         if not points:
             return
         task = Task(Sealed(function) if self.pickles else function, self.errors, self.deadline)
-        seen, late, failure = set(), False, None
+        count, late, failure = 0, False, None
         try:
-            with closing(self._answers(task, list(enumerate(points)))) as answers:
-                for answer in answers:
-                    if not isinstance(answer, Answer):
-                        raise ValueError(
-                            "Option `workers` must return what the function that it is given "
-                            f"returns, or futures of that, not {answer!r:.60}."
-                        )
-                    seen.add(answer.number)
-                    late |= answer.late
-                    if not answer.late:
-                        receive(answer.number, answer.value)
+            with closing(self._answers(task, list(points))) as answers:
+                for index, value in answers:
+                    count += 1
+                    if isinstance(value, Late):
+                        late = True
+                    elif index < len(points):
+                        receive(index, value)
         except Failure as error:
             failure = error
         finally:
             task.deadline = -math.inf  # threads skip what is left
         if failure is not None:
             raise failure.unpack()
-        if len(seen) != len(points):
-            raise ValueError(f"Option `workers` gave {len(seen)} values for {len(points)} points.")
+        if count != len(points):
+            raise ValueError(f"Option `workers` gave {count} values for {len(points)} points.")
         if late:
             raise Stop(Status.MAXTIME)
 
-    def _answers(self, task: Task, points: list[Numbered]) -> Generator[Any]:
+    def _answers(self, task: Task, points: list[Array]) -> Generator[tuple[int, Any]]:
         """The standard pools' maps hold an error back, so their answers are taken as they come."""
         method = getattr(self.map, "__func__", None)
-        pending: list[futures.Future[Answer]] = []
+        pending: dict[futures.Future[Any], int] = {}
         try:
-            if method is multiprocessing.pool.Pool.map:
+            if isinstance(self.map, Processes):
+                yield from self.map(task.numbered, list(enumerate(points)))
+            elif method is multiprocessing.pool.Pool.map:
                 yield from self._from_pool(task, points)
             elif method in _EXECUTOR_MAPS:
-                pending.extend(self.pool.submit(task, point) for point in points)
-                yield from (future.result() for future in futures.as_completed(pending))
+                pending.update((self.pool.submit(task, x), k) for k, x in enumerate(points))
+                yield from ((pending[f], f.result()) for f in futures.as_completed(pending))
             else:
-                found = self.map(task, points)
+                found = self.map(task, [x.copy() for x in points])
                 if isinstance(found, list):
-                    pending.extend(value for value in found if isinstance(value, futures.Future))
+                    pending = {f: k for k, f in enumerate(found) if isinstance(f, futures.Future)}
                 # Dask's `Client.map` and its like return futures.
-                yield from (
-                    value.result() if hasattr(value, "result") else value for value in found
-                )
+                yield from enumerate(v.result() if hasattr(v, "result") else v for v in found)
         finally:
             for future in pending:
                 future.cancel()
 
-    def _from_pool(self, task: Task, points: list[Numbered]) -> Generator[Any]:
+    def _from_pool(self, task: Task, points: list[Array]) -> Generator[tuple[int, Any]]:
         """A pool that is terminated while a process sends its answer may hang, so let it settle."""
-        answers = self.pool.imap_unordered(task, points)
+        answers = self.pool.imap_unordered(task.numbered, enumerate(points))
         try:
             yield from answers
-        except Failure:
+        except Exception:
             end = time.monotonic() + SETTLING * self.pickles
-            with suppress(StopIteration, multiprocessing.TimeoutError):
-                while (left := end - time.monotonic()) > 0:
-                    with suppress(Failure):
-                        answers.next(left)
+            while (left := end - time.monotonic()) > 0:
+                try:
+                    answers.next(left)
+                except StopIteration:
+                    break
+                except Exception:  # another call's error, or the end of the wait
+                    continue
             raise
 
 
