@@ -142,6 +142,13 @@ def test_a_linear_constraint_guards_the_model(limits, x0, r2):
     assert "equals" in limits or (r2 and x0 == [5, 5]) or max(map(sum, disc.points)) < 1
 
 
+def test_a_curved_constraint_that_is_marked_linear_gives_no_success():
+    prob = disc_problem(r2={"upper": 1, "linear": True})
+    prob.setup()
+    assert not prob.run_driver().success
+    assert "`r2` is marked `linear=True`" in prob.driver.optimize_result.message
+
+
 def test_a_direct_solver_never_linearizes_a_component_that_has_not_run():
     class NeedsItsRun(Disc):
         def compute_partials(self, inputs, partials):

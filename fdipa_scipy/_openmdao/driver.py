@@ -16,6 +16,7 @@ from .._adapter.method import fdipa
 from .._adapter.options import OPTIONS, read_options
 from .._adapter.simulation import Simulation
 from .._engine.terms.arrays import Array
+from .._engine.terms.status import Status
 from .scaled_model import ScaledModel
 
 _SUPPORTED = (
@@ -144,9 +145,13 @@ class FDIPADriver(Driver):  # type: ignore[misc]
         result["message"] = _in_model_names(result.message, model, [names for names, _ in blocks])
         if model.last_failure and not result.success:
             result["message"] += f" The model last failed with: {model.last_failure}"
-        self.optimize_result, self.fail = result, not result.success
+        self.optimize_result = result
         evaluated = model.nonlinear and np.isfinite(result.constr[len(blocks) - 1]).all()
         model.leave_at(result.x, run=math.isfinite(result.fun) or bool(evaluated))
+        if result.success and (row := model.broken_linear_row(result.x)):
+            text = f"{row} is marked `linear=True`, but is not linear, and the answer violates it."
+            result.update(success=False, status=int(Status.STALLED), message=text)
+        self.fail = not result.success
         self._print_outcome(result)
         return self.fail
 

@@ -18,6 +18,7 @@ from scipy.optimize import LinearConstraint
 from .._engine.terms.arrays import Array, Matrix, is_finite
 
 SPARSE_ABOVE = 1000  # variables; up to here fdipa's best quasi-Newton matrix is dense anyway
+LINEAR_ERROR = 1e-5  # relative; OpenMDAO's differences, if they give the matrix, are better
 SPARSE_SHARE = 0.1  # of the entries; with more, the factors are dense anyway
 
 
@@ -70,8 +71,20 @@ class ScaledModel:
         if not is_finite(offset := values - matrix.dot(x)):
             return None
         self.linear, self.nonlinear = names, [name for name in self.nonlinear if name not in names]
+        self._linear_scale = abs(matrix).dot(abs(x)) + abs(offset), abs(matrix)
         lower, upper = self.limits("constraint", names)
         return LinearConstraint(_compact(matrix), lower - offset, upper - offset)
+
+    def broken_linear_row(self, x: Array) -> str | None:
+        """A row that is marked linear, and whose limits the model's run at x does not meet."""
+        if not (self.linear and self._is_at(x)):
+            return None
+        values = _join(self.driver.get_constraint_values(), self.linear)
+        lower, upper = self.limits("constraint", self.linear)
+        at_start, magnitudes = self._linear_scale
+        allowed = LINEAR_ERROR * (at_start + magnitudes.dot(abs(x)))
+        broken = np.flatnonzero(np.maximum(lower - values, values - upper) > allowed)
+        return self.label("constraint", self.linear, broken[0]) if broken.size else None
 
     def values(self, x: Array) -> tuple[Array, Array]:
         self._run(x)
