@@ -64,7 +64,8 @@ def test_a_noisy_cache_with_its_jacobian(x0):
 
     fun(np.array(x0))
     row = ineq(lambda _: last["c"], jac=lambda _: last["dc"])
-    assert "cache" in verdict(fun, x0, jac=gradient, constraints=row)
+    for options in ({"check_derivatives": True}, {}):
+        assert "cache" in verdict(fun, x0, options, jac=gradient, constraints=row)
 
 
 @pytest.mark.parametrize("x0", [[0.1, 0.1], [0.5, -0.5]])

@@ -14,6 +14,7 @@ from .._engine.linear.limits import refuse_dense_jacobian
 from .._engine.problem.differences.gradient import GradientByDifferences
 from .._engine.problem.differences.jacobian import JacobianByDifferences
 from .._engine.problem.differences.stencil import CENTRAL_STEP
+from .._engine.problem.functions import CACHE_ADVICE
 from .._engine.problem.problem import Problem
 from .._engine.terms.arrays import Array, dense
 from .._engine.terms.point import Iterate, Trial
@@ -134,7 +135,9 @@ def _report(problem: Problem, point: Trial, comparisons: Iterator[_Comparison]) 
                 problem.free[columns[column]],
             )
             entry = [int(j)] if name == "jac" else [int(i), int(j)]
+            deaf = name.endswith(".jac") and not first[row].any()
             raise ValueError(
                 f"`check_derivatives` found an error in `{name}`: entry {entry} "
                 f"is {given[row, column]:.8g}, but differences give {first[row, column]:.8g}."
+                + (f" That row does not change with x. If it {CACHE_ADVICE}" if deaf else "")
             )
