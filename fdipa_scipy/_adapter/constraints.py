@@ -99,6 +99,7 @@ def _nonlinear(constraint: NonlinearConstraint, name: str, n: int, notes: list[s
         scheme=_scheme(constraint.jac),
         relative_step=step,
         sparsity=sparsity,
+        keep_feasible=constraint.keep_feasible,
     )
     read.may_be_stale = simulation_behind(constraint.fun) is None
     return read

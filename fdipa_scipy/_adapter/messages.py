@@ -34,7 +34,7 @@ _NAMED_ROWS = 8
 
 def message(verdict: Verdict, problem: Problem, answer: Answer) -> str:
     status = verdict.status
-    if not problem.n and status in (Status.CONVERGED, Status.INFEASIBLE):
+    if not (problem.n or problem.relaxed) and status in (Status.CONVERGED, Status.INFEASIBLE):
         if status == Status.INFEASIBLE:
             unmet = _rows(problem, verdict.conflict)
             return f"{_ALL_FIXED}, but the problem is infeasible there: {unmet}."
@@ -45,7 +45,7 @@ def message(verdict: Verdict, problem: Problem, answer: Answer) -> str:
         )
     if verdict.doubts_gradient and not problem.function.differenced:
         text = _WRONG_GRADIENT
-    elif status == Status.CONVERGED and not answer.residuals.converged:
+    elif status == Status.CONVERGED and problem.n and not answer.residuals.converged:
         text = f"{_TEXTS[status][:-1]}, as closely as rounding in the functions allows."
     elif status == Status.INFEASIBLE:
         text = (
@@ -59,11 +59,15 @@ def message(verdict: Verdict, problem: Problem, answer: Answer) -> str:
         )
     else:
         text = _TEXTS[status]
-    if problem.relaxed:
+    if problem.limits.ties:
         text += (
-            " The inequalities leave no interior, so the tight ones were relaxed by 1e-8; "
-            "write opposing inequalities as one equality to avoid that."
+            " The inequalities leave no interior, so those that can only just be met were relaxed "
+            "to equalities, which hold at the end and not at every call."
         )
+    if problem.limits.loosened:
+        text += (
+            " The inequalities leave no interior, so the tight ones were relaxed by their rounding"
+        ) + (" and one step of the differences." if problem.differenced and problem.n else ".")
     if math.isnan(answer.f) and status in (Status.MAXFEV, Status.MAXTIME, Status.INTERRUPTED):
         text += " The objective had not been evaluated yet."
     return text

@@ -35,8 +35,8 @@ def fdipa(
     do, with the options below in ``options``.
 
     `fun`, `jac`, `hess` and `hessp` are called only strictly inside the bounds and inequalities,
-    finite differences included. Constraint functions are called only inside the bounds. Nonlinear
-    equalities hold only at the end.
+    finite differences included. Constraint functions are called only inside the bounds, the linear
+    inequalities and the rows marked ``keep_feasible``. Nonlinear equalities hold only at the end.
 
     Parameters
     ----------
@@ -71,7 +71,7 @@ def fdipa(
         ``nit``, ``nfev``, ``njev``, ``multipliers``) and of trust-constr (``v``, ``constr``,
         ``optimality``, ``constr_violation`` and others). ``success`` means that the KKT
         conditions hold. A run that stops early gives its best interior point. ``relaxed`` says
-        that the inequalities had no interior and were loosened by 1e-8.
+        that the inequalities had no interior, and were made equalities or loosened by rounding.
 
         ``status`` is 0 converged, 4 infeasible, 6 singular system, 8 stalled, 9 `maxiter`,
         10 `maxfev`, 11 `maxtime`, 12 unbounded, 13 not finite at the start, 14 interrupted, or

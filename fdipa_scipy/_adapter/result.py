@@ -8,6 +8,7 @@ import time
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._engine.problem.limits import Limits
 from .._engine.problem.problem import Problem
 from .._engine.problem.rows import Rows
 from .._engine.terms.arrays import Array, largest, max_norm
@@ -42,8 +43,12 @@ def describe(
         lagrangian = point.grad + point.transposed.dot(multipliers)
     x = problem.full(point.x).copy()
     constr = [values.copy() for values in point.source]
-    if with_bounds:
+    if with_bounds or problem.limits.ties:
         v.append(_bound_multipliers(problem, point, grad, signed[: problem.n], v))
+    if problem.limits.ties:
+        rows, multipliers, v = _as_stated(problem, np.concatenate(v))
+        v = v if with_bounds else v[:-1]
+    if with_bounds:
         constr.append(x.copy())
     bounds_count = [0] * with_bounds
     return BriefResult(
@@ -119,6 +124,15 @@ def _bound_multipliers(
         full -= jacobian.T.dot(weights)
     full[problem.free] = own
     return full
+
+
+def _as_stated(problem: Problem, signed: Array) -> tuple[Rows, Array, list[Array]]:
+    """The user's own rows, their multipliers and `v`, where inequalities became equalities."""
+    problem.limits.restore_signs(signed)
+    rows = Rows(problem.box, Limits(problem.constraints), problem.free, problem.total)
+    multipliers = signed[rows.entries] * rows.sign
+    multipliers[: rows.m] = np.maximum(multipliers[: rows.m], 0.0)
+    return rows, multipliers, np.split(signed, problem.limits.starts[1:])
 
 
 def _slsqp_multipliers(rows: Rows, multipliers: Array) -> Array:

@@ -6,6 +6,7 @@ import contextlib
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -77,7 +78,7 @@ class Run:
             missing = ", ".join(f"`{name}`" for name in problem.missing_hessians)
             raise ValueError(f"Option `hessian='exact'` needs a callable {missing}.")
         progress = Progress(problem, self.options, self.callback, self.with_bounds)
-        warm = None if saved is None else warm_start.fit(saved, problem)
+        warm = None if saved is None else partial(warm_start.fit, saved)
         check = check_derivatives if self.options.check_derivatives else None
         verdict, answer, state, interrupt = solve(problem, progress, warm, check)
         if verdict.status not in _CUT_SHORT:

@@ -14,6 +14,7 @@ from .._engine.terms.arrays import Array, every, is_finite
 from .._engine.terms.state import Answer, State, WarmStart
 
 FORMAT = 1
+UNCALLED = -1  # the number of rows of a constraint whose guards were never met
 
 
 def save(problem: Problem, answer: Answer, state: State | None) -> dict[str, Any]:
@@ -21,7 +22,7 @@ def save(problem: Problem, answer: Answer, state: State | None) -> dict[str, Any
     saved = {
         "format": FORMAT,
         "x": problem.full(answer.point.x).copy(),
-        "rows": [constraint.count for constraint in problem.constraints],
+        "rows": [constraint.count for constraint in problem.given],
         "free": problem.free.copy(),
     }
     if state is not None and state.curvature is not None:
@@ -68,7 +69,10 @@ def read(result: Any, n: int) -> dict[str, Any]:
 def fit(saved: Mapping[str, Any], problem: Problem) -> WarmStart | None:
     """None if only the point carries over."""
     counts = [constraint.count for constraint in problem.constraints]
-    if saved["rows"] not in (counts, [-1]):
+    fits = len(saved["rows"]) == len(counts) and all(
+        before in (now, UNCALLED) for before, now in zip(saved["rows"], counts, strict=True)
+    )
+    if not fits and saved["rows"] != [UNCALLED]:
         raise ValueError(
             f"Option `warm_start` comes from a problem whose constraints have "
             f"{saved['rows']} rows; this one's have {counts}."

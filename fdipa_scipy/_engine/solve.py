@@ -11,13 +11,14 @@ import numpy as np
 
 from .iteration import Iteration
 from .problem.problem import Problem
-from .start.phase_one import PhaseOne
-from .terms.arrays import EPS, TINY, every, max_norm
+from .start.phase_one import ROUNDINGS, PhaseOne
+from .terms.arrays import EPS, TINY, max_norm
 from .terms.point import Iterate, Trial
 from .terms.state import Answer, Observer, Residuals, State, WarmStart
 from .terms.status import Status, Stop, Verdict
 
-Inspect = Callable[[Problem, Trial], None]  # called at x0, and at the first interior point
+Inspect = Callable[[Problem, Trial], None]  # called where a tier starts, and where the loop does
+Resume = Callable[[Problem], WarmStart | None]  # called once phase I has settled the rows
 
 FIXED_EQUALITY = math.sqrt(EPS)  # relative: how well an equality must hold when nothing can move
 
@@ -30,12 +31,12 @@ class Outcome(NamedTuple):
 
 
 def solve(
-    problem: Problem, observer: Observer, warm: WarmStart | None, inspect: Inspect | None
+    problem: Problem, observer: Observer, warm: Resume | None, inspect: Inspect | None
 ) -> Outcome:
     """Run it under `np.errstate(all="ignore")`: overflow and NaN are handled, not warned of."""
     run, interrupt = _Run(problem, observer), None
     try:
-        verdict = run.optimize(warm, inspect) if problem.n else run.judge_fixed_point()
+        verdict = run.optimize(warm, inspect)
     except Stop as stop:
         verdict = Verdict(stop.status)
     except KeyboardInterrupt as error:
@@ -67,11 +68,19 @@ class _Run:
         self.valued: Answer | None = None  # the last point before the loop at which f was called
         self.state: State | None = None
 
-    def optimize(self, warm: WarmStart | None, inspect: Inspect | None) -> Verdict:
+    def optimize(self, warm: Resume | None, inspect: Inspect | None) -> Verdict:
         problem = self.problem
-        if inspect:
-            inspect(problem, problem.start)
+        while True:
+            if inspect and problem.n:
+                inspect(problem, problem.start)
+            if not (problem.waiting and problem.n):
+                break
+            if (guarded := next(self.phase_one.interior_points(), None)) is None:
+                return self.phase_one.verdict
+            problem.admit(guarded)
         for trial in self.phase_one.interior_points():
+            if not problem.n:
+                return self._judge_fixed_point()
             if (start := self._usable(trial)) is not None:
                 break
         else:
@@ -80,24 +89,35 @@ class _Run:
             inspect(problem, start)
         iteration = Iteration(problem, problem.settings, start, self.observer)
         self.state = iteration.state
-        verdict = iteration.run(warm)
-        if verdict.status == Status.CONVERGED and not self.state.nit and problem.settings.maxiter:
+        verdict = iteration.run(warm(problem) if warm else None)
+        if verdict.status != Status.CONVERGED:
+            return verdict
+        if problem.limits.ties and not problem.limits.implies_the_rest(self.state.point.source):
+            return Verdict(Status.STALLED)
+        if not self.state.nit and problem.settings.maxiter:
             iteration.count_start_as_step()
         return verdict
 
-    def judge_fixed_point(self) -> Verdict:
-        problem, point = self.problem, self.problem.start
-        # One point has no interior, so inequalities that hold there to rounding are relaxed.
-        rounding = problem.total * EPS * abs(problem.rows.offset[: problem.m]) + TINY
-        if not point.inside and every(point.g <= rounding):
-            problem.relax(2 * rounding * (point.g >= 0))
-            point = problem.evaluate(point.x) or point
-        sizes = np.maximum(abs(problem.rows.offset[problem.m :]), max_norm(problem.full(point.x)))
-        unmet = np.concatenate((~(point.g < 0), ~(abs(point.h) <= FIXED_EQUALITY * sizes)))
-        f = problem.objective(point)
-        if unmet.any():
+    def _judge_fixed_point(self) -> Verdict:
+        """With no variable free, an inequality that holds to its rounding is loosened."""
+        problem = self.problem
+        while True:
+            point, m = problem.start, problem.m
+            magnitude = np.maximum(abs(problem.rows.offset), max_norm(problem.full(point.x)))
+            rounding = ROUNDINGS * EPS * magnitude[:m] + TINY
+            met = np.concatenate(
+                (point.g < rounding, abs(point.h) <= FIXED_EQUALITY * magnitude[m:])
+            )
+            if met[:m].all() and (tight := np.flatnonzero(point.g >= 0)).size:
+                problem.loosen(point, tight, rounding[tight])
+            if not (problem.waiting and met[:m].all()):
+                break
+            problem.admit(problem.start)
+        point = problem.start
+        f = math.nan if problem.waiting else problem.objective(point)
+        if not met.all():
             self.valued = Answer(point, f)
-            return Verdict(Status.INFEASIBLE, np.flatnonzero(unmet))
+            return Verdict(Status.INFEASIBLE, np.flatnonzero(~met))
         self.valued = Answer(point, f, Residuals(np.zeros(len(point.rows))))
         return Verdict(Status.CONVERGED if math.isfinite(f) else Status.NOT_FINITE)
 

@@ -182,12 +182,14 @@ class Constraint(Function):
         scheme: str | None = None,
         relative_step: Array | None = None,
         sparsity: Sparse | None = None,
+        keep_feasible: Array | bool = False,
     ) -> None:
         super().__init__(fun, jac, hess)
         self.name, self.lower, self.upper, self.matrix = name, lower, upper, matrix
         self.scheme, self.relative_step, self.sparsity = scheme, relative_step, sparsity
         self.linear = matrix is not None
         self.may_be_stale = not self.linear  # see `CacheWatch`
+        self.guard = self.linear | np.asarray(keep_feasible, bool).ravel()  # for each row, or all
         self.count = -1 if matrix is None else matrix.shape[0]  # known after the first call
         self._guessed = False  # the count rests on a single NaN
         self._spreads: bool | None = None
@@ -195,6 +197,10 @@ class Constraint(Function):
     def check_limits(self) -> None:
         if self.lower.size not in (1, self.count):
             raise ValueError(f"`{self.name}` has {self.lower.size} limits for {self.count} values.")
+        if self.guard.size not in (1, self.count):
+            raise ValueError(
+                f"`{self.name}.keep_feasible` has {self.guard.size} flags for {self.count} values."
+            )
 
     def read(self, value: Any, dtype: type = float) -> Array:
         if type(value) is np.ndarray and value.shape == (self.count,) and value.dtype == dtype:

@@ -1,7 +1,8 @@
 """The one gate to the user's code.
 
-Constraints are called only strictly inside the bounds. The objective and its derivatives are
-called only where, besides, every inequality has just been evaluated and found strictly met.
+Constraints are called in tiers: the linear ones, then each that has rows marked `keep_feasible`,
+then the others. A tier is called only strictly inside the bounds and the guards of those before it.
+The objective and its derivatives are called only where every inequality is found strictly met.
 """
 
 from __future__ import annotations
@@ -10,10 +11,11 @@ import math
 import time
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 
-from ..terms.arrays import EPS, TINY, Array, Matrix, every, is_finite
+from ..terms.arrays import EMPTY, EPS, TINY, Array, Matrix, every, is_finite
 from ..terms.box import Box
 from ..terms.model import Model
 from ..terms.point import Gradient, Iterate, Jacobian, Linearized, Trial
@@ -22,14 +24,25 @@ from ..terms.status import Status, Stop
 from .differences.planner import Differences
 from .functions import Constraint, Objective
 from .hessians import HessianSum
+from .limits import Limits, Tie
 from .rows import Rows
 from .stale import CacheWatch
 
 FIXED_WIDTH = 100 * EPS  # relative: bounds that differ by little more than rounding fix a variable
 
 
+def _tiers(constraints: Sequence[Constraint]) -> list[list[int]]:
+    linear = [k for k, c in enumerate(constraints) if c.linear]
+    marked = [[k] for k, c in enumerate(constraints) if not c.linear and c.guard.any()]
+    others = [k for k, c in enumerate(constraints) if not c.guard.any()]
+    return [tier for tier in (linear, *marked, others) if tier] or [[]]
+
+
 class Problem(Model):
-    """The user's problem over its free variables. A trial's source is each constraint's values."""
+    """The user's problem over its free variables. A trial's source is each constraint's values.
+
+    It begins with the first tier alone. Phase I finds a point inside, and admits the next there.
+    """
 
     def __init__(
         self,
@@ -40,23 +53,72 @@ class Problem(Model):
         x0: Array,
         settings: Settings,
     ) -> None:
-        self.function, self.constraints, self.settings = objective, constraints, settings
+        self.function, self.given, self.settings = objective, constraints, settings
         self.started = time.perf_counter()
-        self.free = (~(upper - lower < FIXED_WIDTH * abs(lower) + TINY)).nonzero()[0]
-        self.n, self.total = len(self.free), len(x0)
-        self._fixed_values = lower if self.n == self.total else lower + (upper - lower) / 2
-        box = Box(self.reduced(lower), self.reduced(upper), self.reduced(x0))
-        x = box.move_inside(self.reduced(x0))
-        values = [constraint.value(self.full(x)) for constraint in constraints]
-        self.rows = Rows(box, constraints, self.free, self.total)
-        super().__init__(box, self.rows.m, self.rows.curved)
-        self.watch = CacheWatch(objective, self.rows)
-        self.start = self._trial(x, values)
-        self.relaxed = False
         self._pause = self._check_time if settings.maxtime < math.inf else None
+        self.total, self._lower, self._upper, self._x0 = len(x0), lower.copy(), upper.copy(), x0
+        self._choose_variables()
+        self.waiting = _tiers(constraints)
+        self._called: list[int] = []  # the admitted constraints, in the order of their tiers
+        nothing = np.zeros((0, self.total))  # until its turn, a constraint has no rows
+        self.constraints: Sequence[Constraint]
+        self.constraints = [Constraint(c.name, EMPTY, EMPTY, matrix=nothing) for c in constraints]
+        self.limits = Limits(self.constraints)
+        x = self.box.move_inside(self.reduced(x0))
+        self.admit(Trial(x, EMPTY, 0, [EMPTY] * len(constraints)))
         for function in (objective, *constraints):
             function.pause = self._pause
-        self._differences = Differences(self, self, settings)
+
+    def admit(self, point: Trial) -> None:
+        """Adds the next tier, and starts from `point`, which is inside the rows so far."""
+        tier, values = self.waiting[0], list(point.source)
+        for k in tier:
+            values[k] = self.given[k].value(self.full(point.x))
+        self.waiting, self._called = self.waiting[1:], self._called + tier
+        self.constraints = [
+            self.given[k] if k in tier else c for k, c in enumerate(self.constraints)
+        ]
+        earlier, self.limits = self.limits, Limits(self.constraints)
+        self.limits.inherit(earlier)
+        self._arrange(point.x, values)
+
+    def loosen(self, point: Trial, rows: Array, amounts: Array) -> None:
+        """Gives a set with no interior a thin one, and starts from `point`. No guard may move."""
+        assert not self.guards[rows].any()
+        self.limits.loosen(self.rows.entries[rows], self.rows.sign[rows], amounts)
+        self._arrange(point.x, point.source)
+
+    def tie(self, point: Linearized, tie: Tie) -> None:
+        """Makes equalities of tied rows, fixes tied bounds' variables, and starts from `point`."""
+        entries, full = self.rows.entries[tie.rows], self.full(point.x)
+        self.limits.tie(tie, entries, self.rows.sign[tie.rows], point.row_scale[tie.rows])
+        fixed = entries[entries < 0]
+        self._lower[fixed] = self._upper[fixed] = full[fixed]
+        self._choose_variables()
+        self._arrange(self.reduced(full), point.source)
+
+    @property
+    def relaxed(self) -> bool:
+        """Whether the objective may be called off an inequality as the user stated it."""
+        return self.limits.loosened or bool(self.limits.ties)
+
+    def _choose_variables(self) -> None:
+        lower, upper = self._lower, self._upper
+        self.free = (~(upper - lower < FIXED_WIDTH * abs(lower) + TINY)).nonzero()[0]
+        self.n = len(self.free)
+        self._fixed_values = lower if self.n == self.total else lower + (upper - lower) / 2
+        self.box = Box(self.reduced(lower), self.reduced(upper), self.reduced(self._x0))
+
+    def _arrange(self, x: Array, values: list[Array]) -> None:
+        self.rows = rows = Rows(self.box, self.limits, self.free, self.total)
+        super().__init__(self.box, rows.m, rows.curved)
+        self.guards[rows.bounds :] = self.limits.guarding[rows.entries[rows.bounds : rows.m]]
+        self._fences = self.limits.fences()
+        self.watch = CacheWatch(self.function, rows)
+        self.start = self._trial(x, values)
+        general, insist = self.m + self.p - rows.bounds, self.settings.hessian == "exact"
+        self._hessian_sum = HessianSum(self.free, self.total, general, insist)
+        self._differences = Differences(self, self, self.settings)
         self.differenced = self._differences.needed
 
     def reduced(self, full: Array) -> Array:
@@ -71,20 +133,26 @@ class Problem(Model):
         full[..., self.free] = x
         return full
 
-    def relax(self, amounts: Array) -> None:
-        """Loosen inequality rows, for a set with no interior. The bounds never move."""
-        assert not amounts[: self.box.count].any()
-        self.rows.offset[: self.m] += amounts
-        self.relaxed = True
-
     def evaluate(self, x: Array) -> Trial | None:
         if not self.box.contains(x):
             return None
         if self._pause:
             self._pause()
-        full = self.full(x)
-        trial = self._trial(x, [constraint.value(full) for constraint in self.constraints])
+        full, values = self.full(x), [EMPTY] * len(self.constraints)
+        for k in self._called:
+            values[k] = self.constraints[k].value(full)
+            if k in self._fences and not every(self._fences[k].admits(values[k])):
+                return self._turned_back(x, values, k)
+        trial = self._trial(x, values)
         return trial if not self.is_curved or is_finite(trial.rows) else None
+
+    def _turned_back(self, x: Array, values: list[Array], guard: int) -> Trial | None:
+        """The search can bend to a curved guard, so it gets the rows so far; the rest are NaN."""
+        if self.constraints[guard].linear or not is_finite(values[guard]):
+            return None
+        for k in self._called[self._called.index(guard) + 1 :]:
+            values[k] = np.full(self.constraints[k].count, math.nan)
+        return self._trial(x, values)
 
     def objective(self, trial: Trial) -> float:
         if not trial.inside:
@@ -120,7 +188,7 @@ class Problem(Model):
 
     @cached_property
     def missing_hessians(self) -> list[str]:
-        missing = [f"{c.name}.hess" for c in self.constraints if not (c.linear or c.has_hessian)]
+        missing = [f"{c.name}.hess" for c in self.given if not (c.linear or c.has_hessian)]
         return missing if self.function.has_hessian else ["hess", *missing]
 
     def hessian(self, point: Iterate, multipliers: Array) -> Matrix | None:
@@ -132,7 +200,7 @@ class Problem(Model):
 
     def constraint_hessian(self, trial: Trial, multipliers: Array) -> Matrix | None:
         """The constraints' share of the Hessian, which phase I may ask for outside."""
-        if any(name != "hess" for name in self.missing_hessians):
+        if not all(c.linear or c.has_hessian for c in self.constraints):
             return None
         return self._hessian_sum(self._constraint_hessians(trial, multipliers))
 
@@ -140,9 +208,22 @@ class Problem(Model):
         return self._differences.sharpen()
 
     def probe_constraint(self, constraint: Constraint, points: Array) -> Array:
-        """A constraint at each row of `points`, all of which lie inside the bounds."""
-        assert self.box.contains(points.real)
+        """A constraint at each row of `points`; NaN, and no call, outside its guards."""
         self._check_time()
+        real = points.real
+        inside = np.logical_and.reduce((real > self.box.lower) & (real < self.box.upper), axis=1)
+        for k in takewhile(lambda k: self.constraints[k] is not constraint, self._called):
+            if k in self._fences and inside.any():
+                found = self._values(self.constraints[k], real[inside])
+                inside[inside.copy()] = self._fences[k].admits(found).all(axis=1)
+        if every(inside):
+            return self._values(constraint, points)
+        values = np.full((len(points), constraint.count), math.nan, points.dtype)
+        if inside.any():
+            values[inside] = self._values(constraint, points[inside])
+        return values
+
+    def _values(self, constraint: Constraint, points: Array) -> Array:
         return constraint.values(self.full(points), self.settings.workers, self._pause)
 
     def probe_objective(self, points: Array) -> Array:
@@ -169,11 +250,6 @@ class Problem(Model):
     def _trial(self, x: Array, values: list[Array]) -> Trial[list[Array]]:
         self.watch.saw(x, values)
         return Trial(x, self.rows.values(x, values), self.m, values)
-
-    @cached_property
-    def _hessian_sum(self) -> HessianSum:
-        general = self.m + self.p - self.box.count
-        return HessianSum(self.free, self.total, general, self.settings.hessian == "exact")
 
     def _constraint_hessians(self, trial: Trial, multipliers: Array) -> list[Matrix]:
         full, weights = self.full(trial.x), self.rows.unstack(multipliers)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +12,7 @@ from ..linear.assembly import Assembly, Placement
 from ..linear.limits import SPARSE_FROM, refuse_dense_jacobian
 from ..terms.arrays import EMPTY, Array, Matrix, dense, is_dense
 from ..terms.box import Box
-from .functions import Constraint
+from .limits import Limits
 
 FEW_ROWS = 0.25  # of the variables: with fewer general rows, the Jacobian is mostly bounds
 
@@ -22,32 +23,24 @@ class Rows:
     The source is the free variables followed by the values of each constraint in turn.
     """
 
-    def __init__(
-        self, box: Box, constraints: Sequence[Constraint], free: Array, total: int
-    ) -> None:
+    def __init__(self, box: Box, limits: Limits, free: Array, total: int) -> None:
         self.n = n = len(free)
-        self.constraints, self.free, self.total = constraints, free, total
-        self.starts = [n]
-        for constraint in constraints:
-            self.starts.append(self.starts[-1] + constraint.count)
-        count = self.starts[-1]
-        self.spans = [slice(*ends) for ends in zip(self.starts, self.starts[1:], strict=False)]
-        lower, upper, curved = np.empty(count), np.empty(count), np.zeros(count)
-        lower[:n], upper[:n] = -np.inf, np.inf
-        for constraint, span in zip(constraints, self.spans, strict=True):
-            constraint.check_limits()
-            lower[span], upper[span] = constraint.lower, constraint.upper
-            curved[span] = not constraint.linear
+        self.constraints, self.free, self.total = limits.constraints, free, total
+        self.starts = [n + start for start in limits.starts]
+        self.spans = [slice(*ends) for ends in pairwise(self.starts)]
+        lower, upper = limits.lower, limits.upper
         ranged = lower < upper
         low = (ranged & (lower > -np.inf)).nonzero()[0]
         high = (ranged & (upper < np.inf)).nonzero()[0]
         equal = (~ranged).nonzero()[0]
-        self.index = np.concatenate((box.index, low, high, equal))
+        general = np.concatenate((low, high, equal))
+        self.index = np.concatenate((box.index, n + general))
+        self.entries = np.concatenate((free[box.index] - total, general))  # as `Limits` counts
         self.sign = np.concatenate(
             (box.sign, np.full(len(low), -1.0), np.ones(len(high) + len(equal)))
         )
         self.offset = np.concatenate((box.offset, -lower[low], upper[high], upper[equal]))
-        self.curved = curved[self.index]
+        self.curved = np.concatenate((np.zeros(box.count), limits.curved[general]))
         self.bounds, self.p = box.count, len(equal)
         self.m = len(self.index) - self.p
         self._stack: _DenseStack | _SparseStack | None = None

@@ -16,13 +16,13 @@ HEADROOM, LEAST_Z = 1.5, 1e-2  # the first z, over the worst violation and besid
 
 
 class Elastic(Model):
-    """min z subject to g(x) <= z scale, the bounds on x and, if asked, the linear equalities.
+    """min z subject to g(x) <= z scale, the guards and, if asked, the linear equalities.
 
     The last variable is z. A trial's source is the trial of the user's problem.
     """
 
     def __init__(self, problem: Problem, origin: Trial, scale: Array, equalities: bool) -> None:
-        self.problem, bounds = problem, problem.box.count
+        self.problem = problem
         linear = problem.m + np.flatnonzero(problem.curved[problem.m :] == 0)
         # The extra row, z > -1, keeps the problem bounded while the equalities are not yet met.
         self.picked = np.concatenate(
@@ -31,15 +31,16 @@ class Elastic(Model):
         self.taken = np.ones(len(self.picked))
         self.taken[problem.m] = 0.0
         self.z_column = np.zeros(len(self.picked))
-        self.z_column[bounds : problem.m] = -scale[bounds : problem.m]
+        self.z_column[: problem.m] = -scale[: problem.m] * ~problem.guards
         self.z_column[problem.m] = -1.0
-        general = origin.g[bounds:] / scale[bounds : problem.m]
+        general = (origin.g / scale[: problem.m])[~problem.guards]
         worst = max(largest(general), 0.0) if general.size else 0.0
         start = np.append(origin.x, HEADROOM * worst + LEAST_Z)
         box = Box(
             np.append(problem.box.lower, -np.inf), np.append(problem.box.upper, np.inf), start
         )
         super().__init__(box, problem.m + 1, problem.curved[self.picked] * self.taken)
+        self.guards[: problem.m] = problem.guards
         self.start = self._lift(start, origin)
 
     def _lift(self, x: Array, origin: Trial) -> Trial[Trial]:

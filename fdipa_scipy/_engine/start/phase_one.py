@@ -5,27 +5,60 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from ..iteration import Iteration
 from ..problem.problem import Problem
-from ..stopping.restoration import other_starts, reduce_violation
-from ..terms.arrays import Array, is_finite, largest, row_norms
-from ..terms.point import Trial
+from ..stopping.restoration import FLAT, other_starts, reduce_violation
+from ..terms.arrays import EMPTY, EPS, Array, every, is_finite, largest, max_norm, row_norms
+from ..terms.point import Linearized, Trial
 from ..terms.settings import Settings
 from ..terms.state import Observer, State
 from ..terms.status import Status, Stop, Verdict
 from .conflict import conflicting_linear_rows
 from .elastic import Elastic
+from .ties import are_straight, flat_face, opposing_pairs
 
-# Each is relative to the row's scale.
-ON_EQUALITY = 1e-12
-RELAXATION = 1e-8
-SQUEEZED = 1e-8  # a slack too small to start from
+ON_EQUALITY = 1e-12  # of the row's scale
+ROUNDINGS = 32  # of a row: what a sum of many terms may lose. A set no wider has no interior
+LEAST_SLACK = 4  # roundings: a smaller slack is no room
+LOOSENING = 64  # roundings: the room that a set with no interior is given
+SQUEEZED = 1e-8  # of the row's scale: a slack that min z may well improve on
+RESISTS = 1e-7  # a multiplier of min z above this is not its error
+DIFFERENCE = 1e-8  # of the row's scale: the room that a step of the differences needs
 
 ATTEMPTS_BEFORE_RELAXING = 3
-ELASTIC = Settings(maxiter=200, gtol=1e-9, barrier_tol=1e-13)
+ELASTIC = Settings(maxiter=200, gtol=1e-9, barrier_tol=1e-15)
+
+
+class _Least(NamedTuple):
+    """Where a run on min z ended."""
+
+    point: Linearized
+    multipliers: Array  # of the inequalities
+    scale: Array  # by which z measures each
+
+    @property
+    def violation(self) -> float:
+        return float((self.point.g / self.scale).max(initial=-math.inf))
+
+    @property
+    def resisting(self) -> Array:
+        """The rows that hold z up: their multiplier is larger than their slack."""
+        slack = self.violation - self.point.g / self.scale
+        slack[self.point.g < 0] = np.minimum(slack, -self.point.g / self.scale)[self.point.g < 0]
+        return np.flatnonzero(self.multipliers * self.scale > np.maximum(slack, RESISTS))
+
+    @property
+    def rounding(self) -> Array:
+        return np.maximum(self.point.row_rounding[: len(self.scale)], EPS * self.scale)
+
+    @property
+    def touches(self) -> bool:
+        """Whether rounding explains all the violation that is left."""
+        return every(self.point.g < ROUNDINGS * self.rounding)
 
 
 class PhaseOne:
@@ -33,104 +66,100 @@ class PhaseOne:
 
     def __init__(self, problem: Problem, observer: Observer) -> None:
         self.problem, self.observer = problem, observer
-        self.linear = problem.curved[problem.m :] == 0
-        self.has_linear = bool(problem.p and self.linear.any())
-        self.nearest: Trial = problem.start  # the least violating point so far
-        self.least_violation = math.inf
+        self.holds_equalities = True  # the linear ones; until they prove to lie in the boundary
         self.verdict = Verdict(Status.NOT_FINITE)  # if no point will do
-        self.hopeless = False  # the linear rows conflict
-        self.tight: tuple[Trial, Array] | None = None  # feasible but not inside, with row scales
-        self.wants_equalities = False
+        self.least: _Least | None = None  # of the runs that found no interior
+        self.hopeless = False  # linear rows are in the way, so another start would end the same
+        self._nearest = problem.rows, problem.start
+
+    @property
+    def nearest(self) -> Trial:
+        """The least violating point so far, of the rows as they now are."""
+        rows, point = self._nearest
+        return point if rows is self.problem.rows else self.problem.start
 
     def interior_points(self) -> Iterator[Trial]:
         """One after another, for as long as the caller finds f or a derivative not finite."""
         problem, start = self.problem, self.problem.start
-        finite = is_finite(start.rows)
-        if finite and self._ready(start):
+        finite, self.least, self.hopeless = is_finite(start.rows), None, False
+        if not problem.n or (finite and self._ready(start)):
             yield start
             return
-        undefined = not finite
-        others = (p for x in other_starts(problem, start.x) if (p := problem.evaluate(x)))
-        for attempt, point in enumerate(chain([start] * finite, others)):
+        has_interior = False
+        for attempt, point in enumerate(chain([start] * finite, other_starts(problem, start))):
             if (found := self._search_from(point)) is not None:
-                self.nearest, undefined = found, True
+                self._nearest, has_interior = (problem.rows, found), True
                 yield found
-            elif self.hopeless:
-                return
-            elif not problem.curved[: problem.m].any():
-                break  # with linear rows, another start would end the same
-            if self.tight is not None and attempt >= ATTEMPTS_BEFORE_RELAXING:
+            touches = self.least is not None and self.least.touches
+            if self.hopeless or (touches and attempt >= ATTEMPTS_BEFORE_RELAXING):
                 break
-        if self.tight is not None and (found := self._relax(*self.tight)) is not None:
-            self.nearest, undefined = found, True
-            yield found
-        if undefined or not self.verdict.conflict.size:
+        if not has_interior and self.least is not None and self.least.touches:
+            self.verdict = Verdict(Status.NOT_FINITE)
+            yield from self._without_interior(self.least)
+        elif has_interior or not (finite and self.verdict.conflict.size):
             self.verdict = Verdict(Status.NOT_FINITE)
 
     def _search_from(self, start: Trial) -> Trial | None:
-        problem = self.problem
-        if self._ready(start):
+        """An interior point, or None after noting why there is none near `start`."""
+        if self._ready(start := self._join_pairs(start)):
             return start
-        point = reduce_violation(problem, start, self._ready, self._report, quick=True)
+        point = reduce_violation(self.problem, start, self._ready, self._report, quick=True)
         if self._ready(point):
             return point
-        if not ((here := problem.linearize(point)) and (first := problem.linearize(start))):
+        if (joined := self._join_pairs(point)) is not point:  # they were flat at the start
+            return self._search_from(joined)
+        here, first = self.problem.linearize(point), self.problem.linearize(start)
+        if here is None or first is None:
             return point if point.inside else None
-        scale = np.maximum(row_norms(first.jacobian, first.size), 1e-4 * abs(start.rows))
-        scale = np.maximum(np.minimum(scale, 1.0), row_norms(here.jacobian, here.size))
-        scale[scale == 0] = 1.0
-        if self.has_linear:
-            final, _ = self._minimize_violation(point, scale, equalities=True)
-            if self._ready(final) and not self._squeezed(final):
-                return final
-            if (conflict := conflicting_linear_rows(problem, here)).size:
-                self.nearest, self.verdict = point, Verdict(Status.INFEASIBLE, conflict)
-                self.hopeless = True
-                return None
-            # The equalities lie in the boundary, so a start on them would be jammed against it.
-            if start.inside:
-                return start
-            point = reduce_violation(
-                problem, start, lambda p: p.inside, self._report, quick=True, linear_weight=1.0
-            )
-            if point.inside:
-                return point
-        final, resistance = self._minimize_violation(point, scale, equalities=False)
-        if final.inside and not (self._squeezed(final, 1e-4) and problem.m > problem.box.count):
-            return final
-        violation = largest((final.rows / scale)[: problem.m])
-        if violation < self.least_violation:
-            self.least_violation, self.nearest = violation, final
-            conflict = np.flatnonzero(resistance > 1e-4 * largest(resistance))
-            self.verdict = Verdict(Status.INFEASIBLE, conflict)
-        if violation < 0.5 * RELAXATION and self.tight is None:
-            self.tight = final, scale
+        scale = _violation_scale(first, here)
+        if self._equalities.any():
+            return self._search_on_equalities(start, here, scale)
+        least = self._minimize_violation(here, scale)
+        if self._has_room(least.point):
+            return least.point
+        if self.least is None or least.violation < self.least.violation:
+            self.least = least
+            self._refuse(least.point, least.resisting)
+            self.hopeless = are_straight(self.problem, least.point, least.resisting)
         return None
 
-    def _minimize_violation(
-        self, point: Trial, scale: Array, equalities: bool
-    ) -> tuple[Trial, Array]:
-        """The last point, and how hard each inequality resists there."""
-        model = Elastic(self.problem, point, scale, equalities)
-        self.wants_equalities = equalities
-        if (start := model.differentiate(model.start, model.objective(model.start))) is None:
-            return point, np.maximum(point.g, 0.0)
-        iteration = Iteration(model, ELASTIC, start, self)
-        try:
-            iteration.run()
-        except Stop as stop:
-            if stop.status != Status.CONVERGED:
-                raise
-        m, multipliers = self.problem.m, iteration.state.residuals.multipliers
-        resistance = multipliers[:m] * scale[:m] if multipliers.size else np.maximum(point.g, 0.0)
-        return iteration.state.point.source, resistance
+    def _search_on_equalities(self, start: Trial, here: Linearized, scale: Array) -> Trial | None:
+        found = self._minimize_violation(here, scale).point
+        if self._ready(found) and not self._squeezed(found):
+            return found
+        if (conflict := conflicting_linear_rows(self.problem, here)).size:
+            self.hopeless = True
+            self._refuse(here, conflict)
+            return None
+        # The equalities lie in the boundary, so a start on them would be jammed against it.
+        self.holds_equalities = False
+        point = start
+        if not start.inside:
+            point = reduce_violation(
+                self.problem, start, self._ready, self._report, quick=True, linear_weight=1.0
+            )
+        return self._search_from(point)
+
+    def _minimize_violation(self, point: Linearized, scale: Array) -> _Least:
+        m = self.problem.m
+        model, multipliers = Elastic(self.problem, point, scale, self.holds_equalities), EMPTY
+        final: Trial = point
+        if (start := model.differentiate(model.start, model.objective(model.start))) is not None:
+            iteration = Iteration(model, ELASTIC, start, self)
+            try:
+                iteration.run()
+            except Stop as stop:
+                if stop.status != Status.CONVERGED:
+                    raise
+            final, multipliers = iteration.state.point.source, iteration.state.residuals.multipliers
+        multipliers = multipliers[:m] if multipliers.size else (final.g > 0) / scale[:m]
+        return _Least(self.problem.linearize(final) or point, multipliers, scale[:m])
 
     def iterate(self, state: State) -> None:
         """Observes the run on min z, and ends it once there is room inside."""
         point = state.point.source
         self._report(point)
-        done = self._ready(point) if self.wants_equalities else point.inside
-        if done and not self._squeezed(point):
+        if self._ready(point) and not self._squeezed(point):
             raise Stop(Status.CONVERGED)
 
     def seek(self, phase: str, trial: Trial) -> None:
@@ -139,24 +168,64 @@ class PhaseOne:
     def _report(self, point: Trial) -> None:
         self.observer.seek("start", point)
 
+    def _refuse(self, point: Trial, conflict: Array) -> None:
+        self._nearest = self.problem.rows, point
+        self.verdict = Verdict(Status.INFEASIBLE, conflict)
+
+    @property
+    def _equalities(self) -> Array:
+        """Those that the point must meet."""
+        return (self.problem.curved[self.problem.m :] == 0) & self.holds_equalities
+
     def _ready(self, point: Trial) -> bool:
-        if not (point.inside and self.has_linear):
+        if not point.inside or (every(self.problem.guards) and not self._equalities.any()):
             return point.inside
-        here = self.problem.linearize(point)
-        return here is not None and largest(here.equality_error * self.linear) <= ON_EQUALITY
+        if (here := self.problem.linearize(point)) is None:
+            return True  # the caller will find that out, and say so
+        on_equalities = max_norm(here.equality_error[self._equalities]) <= ON_EQUALITY
+        return on_equalities and self._has_room(here, LEAST_SLACK)
 
-    def _squeezed(self, point: Trial, share: float = 1.0) -> bool:
+    def _has_room(self, point: Trial, roundings: float = ROUNDINGS) -> bool:
+        """Whether each inequality that is still to be met has more slack than rounding."""
+        if not point.inside or (here := self.problem.linearize(point)) is None:
+            return False
+        return every((here.g < -roundings * here.row_rounding[: len(here.g)]) | self.problem.guards)
+
+    def _squeezed(self, point: Trial) -> bool:
         m, here = self.problem.m, self.problem.linearize(point)
-        return m > 0 and (not here or largest(here.g + share * SQUEEZED * here.row_scale[:m]) > 0)
+        return m > 0 and (not here or largest(here.g + SQUEEZED * here.row_scale[:m]) > 0)
 
-    def _relax(self, point: Trial, scale: Array) -> Trial | None:
-        """Gives a set with no interior a thin one."""
-        amounts = RELAXATION * scale[: self.problem.m]
-        amounts[point.g <= -amounts] = 0.0
-        amounts[: self.problem.box.count] = 0.0
-        self.problem.relax(amounts)
-        relaxed = self.problem.evaluate(point.x)
-        if relaxed is None or self._ready(relaxed):
-            return relaxed
-        moved = reduce_violation(self.problem, relaxed, self._ready, self._report)
-        return moved if moved.inside else relaxed
+    def _join_pairs(self, point: Trial) -> Trial:
+        """The point, in new rows if some inequalities have turned out to be equalities."""
+        problem = self.problem
+        if self._ready(point) or (here := problem.linearize(point)) is None:
+            return point
+        rounding = ROUNDINGS * (here.row_rounding + EPS * (here.row_scale + abs(here.rows)))
+        if (pairs := opposing_pairs(problem, here, rounding)) is None:
+            return point
+        problem.tie(here, pairs)
+        self.least = None
+        return problem.start
+
+    def _without_interior(self, least: _Least) -> Iterator[Trial]:
+        """Straight rows become equalities. Curved ones are loosened, to give a thin interior."""
+        problem, point, rows = self.problem, least.point, least.resisting
+        if self.hopeless and (tie := flat_face(problem, point, rows, least.multipliers[rows])):
+            problem.tie(point, tie)
+            self.holds_equalities = True
+            yield from self.interior_points()
+            return
+        amounts = (
+            point.g + LOOSENING * least.rounding + DIFFERENCE * least.scale * problem.differenced
+        )
+        tight = np.flatnonzero((amounts > 0) & ~problem.guards)
+        problem.loosen(point, tight, amounts[tight])
+        yield problem.start
+
+
+def _violation_scale(first: Linearized, here: Linearized) -> Array:
+    """Each row's slope here, or at the start if it has flattened on the way."""
+    scale = np.maximum(row_norms(first.jacobian, first.size), FLAT * abs(first.rows))
+    scale = np.maximum(np.minimum(scale, 1.0), row_norms(here.jacobian, here.size))
+    scale[scale == 0] = 1.0
+    return scale

@@ -168,6 +168,7 @@ class _Parabola:
         if self.bends == MOST_BENDS or not self.model.is_curved:
             return False
         remainder = (point.rows + point.jacobian.dot(self.step) - trial.rows) * self.model.curved
+        remainder[np.isnan(remainder)] = 0.0  # behind a guard
         e = self.system.solve(np.concatenate((np.zeros(n), remainder)))[:n] / (t * t)
         correction = t * _length(e if self.e is None else e - self.e)
         allowed = self.bends < BENDS or correction < CONVERGING * self.last_correction

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..linear.hinge import hinge_least_squares
 from ..linear.system import KKTSystem
-from ..terms.arrays import EMPTY, TINY, Array, largest, max_norm, row_norms
+from ..terms.arrays import EMPTY, TINY, Array, is_finite, largest, max_norm, row_norms
 from ..terms.model import Model
 from ..terms.point import Linearized, Trial
 from ..terms.state import Observer
@@ -25,6 +25,7 @@ KEPT_SLACK, BOUND_REACH = 0.1, 0.95  # of the distance to a bound: aimed at, and
 NEAR_AIM = 30  # margins: this close, the margin itself may be what cannot be met
 NEAR_STALL, FAR_STALL = 0.99, 1 - 1e-4  # of the misfit is left: no progress
 OTHER_STARTS, FIRST_JUMP, JUMP_GROWTH = 8, 0.1, 3
+HALVINGS = 10  # of a jump that lands outside the guards
 MET, BLOCKING = 1e-8, 1e-4  # of a row's scale: an equality's error, an inequality's slack
 RESTORED = 0.01  # of the error in the equalities is left
 
@@ -41,9 +42,9 @@ def reduce_violation(
 
     If `quick`, it gives up once progress is slow, since the engine on min z will do better.
     """
-    system, m, bounds = KKTSystem(model.box), model.m, model.box.count
+    system, m, guards = KKTSystem(model.box), model.m, np.flatnonzero(model.guards)
     emphasis = np.ones(len(point.rows))
-    emphasis[:bounds] = BOUND_WEIGHT
+    emphasis[guards] = BOUND_WEIGHT
     emphasis[m:] += (linear_weight - 1) * (1 - model.curved[m:])
     margin, damping, slow_steps = MARGIN, DAMPING, 0
     least_margin, patience = (QUICK_MARGIN, QUICK_SLOW_STEPS) if quick else (LEAST_MARGIN, math.inf)
@@ -59,14 +60,14 @@ def reduce_violation(
         norms = np.maximum(norms, FLAT * abs(point.rows)) + LEAST_NORM
         weights = emphasis / norms
         aim = margin * norms
-        aim[:bounds] = np.clip(aim[:bounds], -KEPT_SLACK * point.g[:bounds], -point.g[:bounds])
+        aim[guards] = np.clip(aim[guards], -KEPT_SLACK * point.g[guards], -point.g[guards])
         aim[m:] = 0.0
-        before = after = _misfit(point, aim, weights, bounds)
+        before = after = _misfit(point, aim, weights, guards)
         for _ in range(tries):
             metric = damping / base.size**2
             d = hinge_least_squares(system, metric, base.jacobian, point.rows + aim, weights**-2, m)
-            trial = model.evaluate(_within_bounds(model, point.x, d))
-            if trial is not None and (after := _misfit(trial, aim, weights, bounds)) < before:
+            trial = model.evaluate(base.x + _within_guards(model, base, d))
+            if trial is not None and (after := _misfit(trial, aim, weights, guards)) < before:
                 point, damping = trial, max(damping / LOOSEN, LEAST_DAMPING)
                 report(point)
                 if done(point):
@@ -82,26 +83,35 @@ def reduce_violation(
     return point
 
 
-def _misfit(point: Trial, aim: Array, weights: Array, bounds: int) -> float:
+def _misfit(point: Trial, aim: Array, weights: Array, guards: Array) -> float:
     misfit = (point.rows + aim) * weights
     m = len(point.g)
     misfit[:m] = np.maximum(misfit[:m], 0.0)
-    return float(misfit[bounds:].dot(misfit[bounds:]))
+    misfit[guards] = 0.0
+    return float(misfit.dot(misfit))
 
 
-def _within_bounds(model: Model, x: Array, d: Array) -> Array:
-    lowest, highest = BOUND_REACH * (model.box.lower - x), BOUND_REACH * (model.box.upper - x)
-    return x + np.minimum(np.maximum(d, lowest), highest)
+def _within_guards(model: Model, point: Linearized, d: Array) -> Array:
+    """Each variable stops short of its bounds, and then the whole step short of other guards."""
+    box, x = model.box, point.x
+    d = np.minimum(np.maximum(d, BOUND_REACH * (box.lower - x)), BOUND_REACH * (box.upper - x))
+    used = (point.jacobian.dot(d)[: model.m] / -point.g)[model.guards]
+    return d * (BOUND_REACH / used.max(initial=BOUND_REACH))
 
 
-def other_starts(model: Model, x: Array) -> Iterator[Array]:
-    """Seeded points ever farther from x, for when a local search has failed."""
-    random = np.random.default_rng(0)
+def other_starts(model: Model, point: Trial) -> Iterator[Trial]:
+    """Seeded points ever farther off, for when a local search has failed."""
+    random, x = np.random.default_rng(0), point.x
     for attempt in range(OTHER_STARTS):
         jump = (
             FIRST_JUMP * JUMP_GROWTH**attempt * model.box.size(x) * random.standard_normal(len(x))
         )
-        yield model.box.move_inside(x + jump)
+        for _ in range(HALVINGS):
+            start = model.evaluate(model.box.move_inside(x + jump))
+            if start is not None and is_finite(start.rows):
+                yield start
+                break
+            jump *= -0.5
 
 
 def restore_equalities(model: Model, point: Linearized, observer: Observer, roam: bool) -> Trial:
@@ -119,11 +129,10 @@ def restore_equalities(model: Model, point: Linearized, observer: Observer, roam
 
     found = restored(point)
     if roam and share(found) > 0.5 and model.curved.any():
-        for x in other_starts(model, point.x):
-            if (start := model.evaluate(x)) is not None:
-                found = min(found, restored(start), key=share)
-                if share(found) <= RESTORED:
-                    break
+        for start in other_starts(model, point):
+            found = min(found, restored(start), key=share)
+            if share(found) <= RESTORED:
+                break
     return found if share(found) < 1 else point
 
 

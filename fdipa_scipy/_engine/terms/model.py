@@ -28,7 +28,10 @@ class Model(ABC):
 
     @abstractmethod
     def evaluate(self, x: Array) -> Trial | None:
-        """The constraints at x; None outside the bounds or where a value is not finite."""
+        """The constraints at x; None outside a linear guard or where a value is not finite.
+
+        Outside a curved guard, the rows that it guards are NaN.
+        """
 
     @abstractmethod
     def objective(self, trial: Trial) -> float:

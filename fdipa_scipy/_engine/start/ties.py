@@ -1,0 +1,81 @@
+"""Finds inequalities that can only hold with equality, and so leave no interior."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import qr
+
+from ..problem.limits import Tie
+from ..stopping.restoration import other_starts
+from ..terms.arrays import TINY, Array, dense, every
+from ..terms.model import Model
+from ..terms.point import Linearized
+
+LIKENESS = 1e-5  # of two slopes, relative: well above the error of differences
+FACTORED_UP_TO = 4_000_000  # entries of the tight rows
+
+
+def opposing_pairs(model: Model, point: Linearized, rounding: Array) -> Tie | None:
+    """Rows that are a negative multiple of another, to `rounding`, here and at a second point.
+
+    The second point tells them from rows that only touch here. It costs an evaluation, so the
+    Jacobian picks the suspects first.
+    """
+    first, other, slopes = _multiples(model, point)
+    if not (slopes < 0).any() or (second := next(other_starts(model, point), None)) is None:
+        return None
+    g = np.array([point.rows, second.rows])
+    # The larger value gives the ratio most exactly, and the smaller one must then agree.
+    larger = abs(g[:, first]).argmax(axis=0)
+    ratio = g[larger, other] / g[larger, first]
+    mismatch = abs(g[1 - larger, other] - ratio * g[1 - larger, first])
+    alike = mismatch <= rounding[other] + abs(ratio) * rounding[first]
+    alike &= abs(ratio / slopes - 1) < LIKENESS**0.5
+    opposed = np.bincount(first, alike * np.maximum(-ratio, 0.0) ** 2, model.m)
+    if not (kept := np.flatnonzero(opposed > 0)).size:
+        return None
+    alike &= opposed[first] > 0
+    rows, group = np.append(kept, other[alike]), np.append(kept, first[alike])
+    weights = np.append(opposed[kept], np.maximum(-ratio[alike], 0.0))
+    return Tie(rows, weights, group, rows == group)
+
+
+def _multiples(model: Model, point: Linearized) -> tuple[Array, Array, Array]:
+    """Rows whose linearizations are multiples: the first of each kind, another, and their ratio."""
+    rows = np.flatnonzero(~model.guards & (point.row_scale[: model.m] > 0))
+    directions = np.cos(np.outer(np.arange(1.0, model.n + 1) ** 2, (1.0, 2.5)))
+    slopes = point.jacobian.dot(directions * point.size[:, None])[rows]
+    marks = np.column_stack((slopes, point.g[rows])) / point.row_scale[rows, None]
+    fingerprints = np.round(np.arcsinh(marks) / LIKENESS).dot((1.0, 1e4 * np.pi, 1e8 * np.e))
+    _, first, kind = np.unique(abs(fingerprints), return_index=True, return_inverse=True)
+    others = np.flatnonzero(first[kind] != np.arange(len(rows)))
+    first = first[kind[others]]
+    return rows[first], rows[others], slopes[others, 0] / slopes[first, 0]
+
+
+def are_straight(model: Model, point: Linearized, rows: Array) -> bool:
+    """Whether the rows are linear: by their form, or else as far as a second point shows."""
+    if not model.curved[rows].any():
+        return True
+    if (second := next(other_starts(model, point), None)) is None:
+        return False
+    move = second.x - point.x
+    error = abs(second.rows - point.rows - point.jacobian.dot(move))
+    return every((error <= LIKENESS * point.relative_length(move) * point.row_scale)[rows])
+
+
+def flat_face(model: Model, point: Linearized, rows: Array, weights: Array) -> Tie | None:
+    """Ties straight rows whose weighted sum is zero, and keeps as many as are independent."""
+    bound = rows < model.box.count
+    if (
+        bound.all()
+        or model.guards[rows[~bound]].any()
+        or len(rows[~bound]) * model.n > FACTORED_UP_TO
+    ):
+        return None
+    normals = dense(point.jacobian[rows[~bound]]) * point.size
+    normals[:, model.box.index[rows[bound]]] = 0.0
+    normals /= point.row_scale[rows[~bound], None] + TINY
+    triangle, order = qr(normals.T, mode="r", pivoting=True)
+    independent = order[: np.count_nonzero(abs(triangle.diagonal()) > LIKENESS)]
+    return Tie(rows, weights, np.zeros(len(rows), int), np.isin(rows, rows[~bound][independent]))
