@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.lapack import dgetrf, dpotrf
 
-from fdipa_scipy._engine.linear import fill, schur
+from fdipa_scipy._engine.linear import dense, fill, schur
 from fdipa_scipy._engine.linear.assembly import Assembly, Placement, coordinates
 from fdipa_scipy._engine.linear.fill import column_counts
 from fdipa_scipy._engine.linear.ldl import SuperLu
@@ -115,10 +115,113 @@ def test_an_indefinite_matrix_is_shifted_until_it_is_convex_on_the_equalities(st
     )
 
 
-def test_a_dense_row_does_not_fill_superlus_factor():
-    n = 3000
+def factored(store, b, jacobian, softness):
+    n, system = len(b), KKTSystem(unbounded(len(b)))
+    assert system.factor(store[0](b), store[1](jacobian), softness, np.ones(n))
+    return system
+
+
+@pytest.mark.parametrize("n", [3, 70])
+@pytest.mark.parametrize("second_row", [1.0, 0.0])
+def test_a_repeated_or_an_empty_equality_needs_no_shift(store, n, second_row):
+    jacobian = np.outer([1, second_row], np.arange(n) == 0)
+    system = factored(store, np.eye(n), jacobian, np.zeros(2))
+    assert system.last_shift == 0
+    assert_allclose(
+        system.solve(np.r_[np.ones(n), 2, 2 * second_row])[:n], np.r_[2, np.ones(n - 1)]
+    )
+
+
+def test_a_stiff_row_among_many_keeps_its_multipliers_digits(store):
+    _, b, *_ = blocks(6, 3)
+    random = np.random.default_rng(0)
+    jacobian, rhs = random.standard_normal((100, 6)), random.standard_normal(106)
+    softness = np.r_[1e-14, np.ones(99)]
+    found = factored(store, b, jacobian, softness).solve(rhs)
+    assert_allclose(found, reference(b, jacobian, softness, rhs), atol=1e-8)
+
+
+def test_many_stiff_rows_do_not_enlarge_the_dense_matrix(monkeypatch):
+    orders, jacobian = [], np.random.default_rng(0).standard_normal((500, 6))
+    monkeypatch.setattr(dense, "dgetrf", lambda a, _: orders.append(len(a)) or dgetrf(a))
+    factored((np.asarray, np.asarray), np.eye(6), jacobian, np.full(500, 1e-12))
+    assert orders == [12]
+
+
+def test_refinement_meets_a_long_chain_of_equalities():
+    n = 1500
+    bends = sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], shape=(n - 2, n), format="csr")
+    system = KKTSystem(unbounded(n))
+    assert system.factor(np.ones(n), bends, np.zeros(n - 2), np.ones(n))
+    t = np.linspace(-1, 1, n)
+    assert_allclose(system.solve(np.r_[t * t, np.zeros(n - 2)])[:n], np.mean(t * t), atol=1e-4)
+
+
+def half_flat(jacobian):
+    """A sparse system whose first variables have no curvature, and its matrix."""
+    rows, n = jacobian.shape
+    b = np.diag(np.arange(n) >= n // 2).astype(float)
+    system = factored((sparse.csr_matrix, sparse.csr_matrix), b, jacobian, np.zeros(rows))
+    return system, np.block([[b, jacobian.T], [jacobian, np.zeros((rows, rows))]])
+
+
+def test_variables_without_curvature_leave_a_factor_that_is_nearly_exact():
+    for seed in range(5):
+        system, matrix = half_flat(np.random.default_rng(seed).standard_normal((60, 80)))
+        assert_allclose(matrix @ system.solve(np.ones(140), refine=False), 1, atol=1e-3)
+
+
+def test_a_pivot_that_cancels_exactly_is_mended_without_shifting_b():
+    for seed in range(30):
+        system, matrix = half_flat(np.random.default_rng(seed).integers(-1, 2, (15, 20)) * 1.0)
+        assert_allclose(matrix @ system.solve(np.ones(35)), 1, atol=1e-7)
+
+
+class TestTheSearchForAShift:
+    @pytest.fixture
+    def attempts(self, monkeypatch):
+        """The factorizations that one system spends on a Hessian."""
+        system, calls, count = KKTSystem(unbounded(2)), [], dense._positive_eigenvalues
+        monkeypatch.setattr(dense, "_positive_eigenvalues", lambda a: calls.append(a) or count(a))
+
+        def spend(hessian, succeeds=True):
+            calls.clear()
+            found = system.factor(hessian, np.zeros((0, 2)), np.zeros(0), np.ones(2), convex=False)
+            assert found == succeeds
+            return len(calls)
+
+        return spend
+
+    def test_it_starts_near_the_last_one(self, attempts):
+        assert attempts(-np.eye(2)) > 5
+        assert attempts(-np.eye(2)) <= 3
+
+    def test_a_hessian_that_needed_one_is_not_tried_without(self, attempts):
+        attempts(hessian := -1e-9 * np.eye(2))
+        assert attempts(hessian) == 1
+
+    def test_it_recovers_from_a_long_run_of_tiny_ones(self, attempts):
+        for _ in range(200):
+            attempts(np.zeros((2, 2)))
+        assert attempts(-np.eye(2)) < 20
+
+    def test_it_ends(self, attempts):
+        assert attempts(np.diag([1, -1e30]), succeeds=False) < 40
+
+
+def test_a_singular_low_rank_update_leaves_the_diagonal(store):
+    system, b = KKTSystem(unbounded(2)), LowRank(np.ones(2), np.zeros((1, 2)), np.zeros((1, 1)))
+    assert system.factor(b, store[1](np.zeros((0, 2))), np.zeros(0), np.ones(2))
+    assert_allclose(system.solve(np.array([1.0, 2.0])), [1, 2])
+
+
+def arrow(n):
     chain = sparse.diags([-1.0, 4.0, -1.0], [-1, 0, 1], shape=(n, n))
-    matrix = sparse.bmat([[-np.eye(1), np.ones((1, n))], [np.ones((n, 1)), chain]], "csr")
+    return sparse.bmat([[-np.eye(1), np.ones((1, n))], [np.ones((n, 1)), chain]], "csr")
+
+
+def test_a_dense_row_does_not_fill_superlus_factor():
+    n, matrix = 3000, arrow(3000)
     factors = SuperLu(matrix, *coordinates(matrix))
     factors.load(matrix.data)
     assert factors.factor(matrix.diagonal()) is not None
@@ -143,6 +246,11 @@ def test_the_fill_is_counted_exactly_where_the_envelope_is_too_rough(piece, monk
     assert column_counts(matrix, np.inf).sum() > 1.5 * counts.sum()
     assert column_counts(matrix, work).sum() == counts.sum()
     assert column_counts(matrix, work - 1) is None
+
+
+def test_a_band_with_a_dense_row_is_passed_by_its_envelope_alone(monkeypatch):
+    monkeypatch.setattr(fill, "minimum_degree", None)
+    assert column_counts(arrow(3000), 1e5).sum() < 2.1 * 3000
 
 
 def test_the_assembled_pattern_grows_but_never_shrinks():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..terms.arrays import EMPTY, Array, Matrix, dense, is_dense, squared
+from ..terms.arrays import EMPTY, TINY, Array, Matrix, dense, is_dense, squared
 from ..terms.box import Box
 from .blocks import Blocks, Factorization
 from .dense import DenseFactorization
@@ -13,7 +13,6 @@ from .limits import DENSE_ORDER_LIMIT, SQUARE_BYTES, refuse_beyond_memory, refus
 from .schur import SchurComplement
 
 STIFF = 1e6  # folding a row this much stiffer than the variables would cost as many digits
-KEPT = 2  # stiff inequalities for each variable are left unfolded at most
 FULL, FEW_ENTRIES = 10, 1e5  # sparse rows are written out if one entry in FULL is stored, or if few
 CHOLESKY_ABOVE = 40  # variables; with fewer, it costs more in calls than it saves
 
@@ -81,15 +80,15 @@ class CondensedRows:
         """Refuses now what might not fit later, when more rows are stiff."""
         equalities = int(np.count_nonzero(softness == 0))
         refuse_dense_system(n + equalities)
-        self.room = min(KEPT * n + equalities, len(softness), DENSE_ORDER_LIMIT - n)
+        # At most n rows are independent, so the stiffest n inequalities hold the others' digits.
+        self.room = min(n + equalities, len(softness), DENSE_ORDER_LIMIT - n)
         size = SQUARE_BYTES * (n * n + 2 * (n + self.room) ** 2)
         refuse_beyond_memory(size, f"dense matrices of order {n + self.room}")
 
     def _fold(self, blocks: Blocks) -> Blocks:
         hessian, diagonal, jacobian, softness, metric = blocks
         own = diagonal if hessian is None else diagonal + hessian.diagonal()
-        relative = softness / squared(jacobian).dot(np.reciprocal(abs(own) + metric))
-        relative[softness == 0] = 0.0
+        relative = softness / (squared(jacobian).dot(np.reciprocal(abs(own) + metric)) + TINY)
         kept = (relative < 1 / STIFF).nonzero()[0]
         if len(kept) > self.room:
             kept = kept[np.argsort(relative[kept], kind="stable")[: self.room]]

@@ -17,7 +17,7 @@ from .limits import FACTOR_BYTES, SPARSE_WORK_LIMIT, TooMuchFill, refuse_beyond_
 REGULARIZATION, FLAT_REGULARIZATION = 1e-13, 1e-10
 FLAT = 1e-3  # a curvature below this share of the metric
 BOOSTS = 1.0, 1e3, 1e6  # of the regularization, after a zero pivot
-REFINEMENTS, ACCURACY = 5, 1e-11  # each must halve the residual
+REFINEMENTS, ACCURACY = 5, 1e-11  # of the residual; a looser one costs iterations on long chains
 DENSE_SPEEDUP = (
     40  # a dense factorization takes as long as order^3 over this many sparse operations
 )
@@ -66,10 +66,9 @@ class SparseFactorization:
             refined = z + self.ldl.solve(residual)
             residual = rhs - self.matrix @ refined
             error, before = max_norm(self.scale * residual), error
-            if error < before:
-                z = refined
-            if error > 0.5 * before:
+            if not error < before:
                 break
+            z = refined
         return z
 
     def _fill(self, hessian: Matrix | None, jacobian: Matrix) -> None:

@@ -34,6 +34,7 @@ class KKTSystem:
         self.no_shift = np.zeros(self.n)
         self.last_shift = self.damping = 0.0
         self.has_low_rank = False
+        self._shifted: Matrix | None = None
         self._cores: dict[bool, Factorization] = {}  # they keep their patterns and buffers
 
     def factor(
@@ -61,20 +62,19 @@ class KKTSystem:
 
     def _shift_and_factor(self, blocks: Blocks, low_rank: LowRank | None, convex: bool) -> bool:
         hessian, diagonal, jacobian, _, metric = blocks
-        factorization, shift = self._factorization(hessian, jacobian, low_rank), 0.0
+        factorization = self._factorization(hessian, jacobian, low_rank)
         self.solve = factorization.solve
-        while not factorization.factor(blocks, not convex):
-            if shift:
-                shift *= GROWTH
-            else:
-                shift = (
-                    max(self.last_shift / DECAY, SMALLEST_SHIFT) if self.last_shift else FIRST_SHIFT
-                )
-            if shift > LARGEST_SHIFT:
-                return False
-            blocks = blocks._replace(diagonal=diagonal + shift * metric)
-        self.last_shift = shift or self.last_shift
-        return True
+        first = max(self.last_shift / DECAY, SMALLEST_SHIFT) if self.last_shift else FIRST_SHIFT
+        # A Hessian that needed a shift will need one in the next round of looking ahead too.
+        shift = first if hessian is not None and hessian is self._shifted else 0.0
+        while shift <= LARGEST_SHIFT:
+            shifted = blocks._replace(diagonal=diagonal + shift * metric) if shift else blocks
+            if factorization.factor(shifted, not convex):
+                if shift:
+                    self.last_shift, self._shifted = shift, hessian
+                return True
+            shift = GROWTH * shift or first
+        return False
 
     def _factorization(
         self, hessian: Matrix | None, jacobian: Matrix, low_rank: LowRank | None
