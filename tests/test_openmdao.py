@@ -139,7 +139,16 @@ def test_a_linear_constraint_guards_the_model(limits, x0, r2):
     add_sum(prob, **limits)
     optimize(prob, x0)
     assert_allclose([*prob["x"], *prob["s"]], [0, 1, 11], atol=1e-5)
-    assert "equals" in limits or (r2 and x0 == [5, 5]) or max(map(sum, disc.points)) < 1
+    assert "equals" in limits or max(map(sum, disc.points)) < 1
+
+
+def test_the_model_is_not_run_when_its_guards_cannot_be_met():
+    prob = disc_problem(disc := Disc(), x={"lower": 0})
+    add_sum(prob, upper=9)
+    prob.setup()
+    assert not prob.run_driver().success
+    assert "`s`; the lower bound of `x`[0]" in prob.driver.optimize_result.message
+    assert not disc.points
 
 
 def test_a_curved_constraint_that_is_marked_linear_gives_no_success():
@@ -155,10 +164,11 @@ def test_a_direct_solver_never_linearizes_a_component_that_has_not_run():
             assert self.points[-1].tolist() == inputs["x"].tolist()
             super().compute_partials(inputs, partials)
 
-    prob = disc_problem(NeedsItsRun(), r2=False)
+    prob = disc_problem(disc := NeedsItsRun(), x={"lower": [-1, -np.inf], "ref": 7}, r2=False)
     prob.model.linear_solver = om.DirectSolver()
     add_sum(prob, upper=11)
-    optimize(prob)
+    optimize(prob, [5, 5])
+    assert max(map(sum, disc.points)) < 1
     assert_allclose(prob["x"], [0, 1], atol=1e-5)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from typing import Any
 
@@ -146,8 +145,9 @@ class FDIPADriver(Driver):  # type: ignore[misc]
         if model.last_failure and not result.success:
             result["message"] += f" The model last failed with: {model.last_failure}"
         self.optimize_result = result
-        evaluated = model.nonlinear and np.isfinite(result.constr[len(blocks) - 1]).all()
-        model.leave_at(result.x, run=math.isfinite(result.fun) or bool(evaluated))
+        # Where fdipa did not run the model, its guards may forbid that.
+        values = result.constr[len(blocks) - 1] if model.nonlinear else []
+        model.leave_at(result.x, run=bool(np.isfinite([result.fun, *values]).any()))
         if result.success and (row := model.broken_linear_row(result.x)):
             text = f"{row} is marked `linear=True`, but is not linear, and the answer violates it."
             result.update(success=False, status=int(Status.STALLED), message=text)

@@ -62,9 +62,7 @@ class ScaledModel:
         if not (names and self.has_derivatives):
             return None
         try:
-            self._run_for(names, x)
-            values = _join(self.driver.get_constraint_values(), names)
-            matrix = self.driver._compute_totals(names, self.variables, "array").copy()
+            values, matrix = self._read_affine(names, x)
         except AnalysisError:
             self._recover()
             return None
@@ -161,31 +159,49 @@ class ScaledModel:
         self.model._clear_iprint()
         self.model._outputs.set_val(self._sound_outputs)
 
-    def _run_for(self, constraints: list[str], x: Array) -> None:
-        """Runs only what these depend on, since x may lie where they guard the rest."""
-        graph, needed = self.model._dataflow_graph, set()
-        for name in constraints:
-            needed |= networkx.ancestors(graph, self.driver._cons[name]["source"])
-        # A system is needed if its path begins that of a needed component or variable.
-        paths = {
-            ".".join(node.split(".")[:k]) for node in needed for k in range(node.count(".") + 2)
-        }
+    def _read_affine(self, names: list[str], x: Array) -> tuple[Array, Array]:
+        """Runs only what these constraints depend on, since x may lie where they guard the rest."""
+        driver, paths = self.driver, _upstream(self.model, names, self.driver._cons)
         systems = list(self.model.system_iter(include_self=True, recurse=True))
         groups = [s for s in systems if s.pathname in paths and isinstance(s, Group)]
-        solvers = [solver for g in groups for solver in (g.nonlinear_solver, g.linear_solver)]
-        # Newton's method and a direct solver take their group whole.
-        if all(s.pathname in paths for s in systems) or not all(s.use_relevance() for s in solvers):
-            self._run(x)
-            return
-        self._set(x)
-        with _only(self.model._relevance, paths):
-            self.model.run_solve_nonlinear()
+        # Newton's method runs its group whole, and a direct solver linearizes it whole.
+        whole = all(s.pathname in paths for s in systems) or not all(
+            group.nonlinear_solver.use_relevance() for group in groups
+        )
+
+        def values(point: Array) -> Array:
+            if whole:
+                self._run(point)
+            else:
+                self._set(point)
+                with _only(self.model._relevance, paths):
+                    self.model.run_solve_nonlinear()
+            return _join(driver.get_constraint_values(), names)
+
+        here = values(x)
+        if whole or all(group.linear_solver.use_relevance() for group in groups):
+            return here, driver._compute_totals(names, self.variables, "array").copy()
+        lower, upper = self.limits("design_var", self.variables)
+        room = np.where(upper - x > x - lower, upper - x, lower - x) / 2
+        steps = (x + np.clip(room, -1 - abs(x), 1 + abs(x))) - x  # long ones, for an affine map
+        matrix = np.zeros((len(here), len(x)))
+        for j in np.flatnonzero(steps).tolist():
+            matrix[:, j] = (values(x + steps[j] * np.eye(1, len(x), j)[0]) - here) / steps[j]
+        return here, matrix
 
     def _check_for_zeros(self) -> None:
         behaviour, jacobian = self.driver.options["singular_jac_behavior"], self.driver._total_jac
         groups = self.model.system_iter(include_self=True, recurse=True, typ=Group)
         if behaviour != "ignore" and jacobian and not any(group._has_approx for group in groups):
             jacobian.check_total_jac(behaviour == "error", self.driver.options["singular_jac_tol"])
+
+
+def _upstream(model: Any, names: list[str], constraints: dict[str, Any]) -> set[str]:
+    """The paths of the systems that these constraints depend on, and of the groups around them."""
+    nodes: set[str] = set()
+    for name in names:
+        nodes |= networkx.ancestors(model._dataflow_graph, constraints[name]["source"])
+    return {".".join(node.split(".")[:k]) for node in nodes for k in range(node.count(".") + 2)}
 
 
 @contextlib.contextmanager
