@@ -1,6 +1,7 @@
 """Large problems: sparse storage, limited memory, many rows and parallel differences."""
 
 import sys
+import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -12,6 +13,8 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen
 from scipy.sparse.linalg import aslinearoperator
 from support import INF, Recorded, assert_solves, distance_to, gradient_to, ineq, solve
+
+from fdipa_scipy._engine.linear.sparse import SparseFactorization
 
 
 def chain(n, second=None):
@@ -144,7 +147,9 @@ def four_gib():
 
 def towards_ones(n, rows, **more):
     arguments = {"fun": lambda x: (x - 1) @ (x - 1), "jac": lambda x: 2 * (x - 1)}
-    return solve(**arguments, x0=np.zeros(n), constraints=LinearConstraint(rows, -INF, 1), **more)
+    return solve(
+        **arguments | {"x0": np.zeros(n)} | more, constraints=LinearConstraint(rows, -INF, 1)
+    )
 
 
 def random_rows(m, n):
@@ -166,6 +171,19 @@ class TestTheRefusalComesBeforeTheAllocation:
         with pytest.raises(ValueError, match=r"GiB more for dense matrices .* the limit is"):
             towards_ones(n, rows, hess=lambda x: np.eye(n))
 
+    def test_a_matrix_too_large_to_copy(self):
+        n = 17_000
+        with pytest.raises(ValueError, match="a copy of what `hess` returns"):
+            towards_ones(n, np.ones(n), hess=lambda x: np.zeros((n, n)))
+        rows = LinearConstraint(np.ones(n), -INF, 1)
+        rows.A = np.zeros((n, n))
+        with pytest.raises(ValueError, match=r"a copy of `constraints\.A`"):
+            solve(np.sum, np.zeros(n), constraints=rows)
+
+    def test_too_many_variables(self):
+        with pytest.raises(ValueError, match="vectors as long as `x0`"):
+            solve(np.sum, np.zeros(16_000_000))
+
     def test_sparse_rows_whose_factor_fills_in(self):
         with pytest.raises(ValueError, match=r"fills in; the limit is 1e\+10 operations"):
             towards_ones(20_000, random_rows(40_000, 20_000), hess=twice_identity)
@@ -177,6 +195,17 @@ def test_sparse_rows_that_fill_in_are_factored_densely_while_that_fits(monkeypat
     monkeypatch.setattr("fdipa_scipy._engine.linear.sparse.QUICK_WORK", 0)
     monkeypatch.setattr("fdipa_scipy._engine.linear.sparse.best_ldl", None)
     assert_solves(towards_ones(300, rows, hess=twice_identity), expected.x)
+
+
+@pytest.mark.parametrize("start", [0.0, 5.0])
+def test_maxtime_is_checked_between_the_factorizations_of_one_step(start, monkeypatch):
+    """Each factorization takes a minute, by a clock of the test's own."""
+    minutes, factor, clock = [], SparseFactorization.factor, time.perf_counter
+    monkeypatch.setattr(time, "perf_counter", lambda: clock() + 60 * len(minutes))
+    monkeypatch.setattr(SparseFactorization, "factor", lambda *a: minutes.append(1) or factor(*a))
+    res = towards_ones(300, random_rows(600, 300), x0=np.full(300, start), options={"maxtime": 30})
+    assert "maxtime" in res.message
+    assert len(minutes) == 1
 
 
 def failing(x):

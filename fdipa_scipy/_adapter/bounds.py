@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
+from .._engine.linear.limits import VECTOR_BYTES, refuse_beyond_memory
 from .._engine.problem.values import as_floats, to_numpy
 from .._engine.terms.arrays import Array, every, is_finite
 
@@ -20,6 +21,7 @@ def read_point(x: Any, name: str) -> Array:
         raise ValueError(f"`{name}` must hold real numbers.") from None
     if point.ndim != 1 or not point.size:
         raise ValueError(f"`{name}` must be a vector with an entry, not shape {point.shape}.")
+    refuse_beyond_memory(VECTOR_BYTES * point.size, f"vectors as long as `{name}`", "")
     if not is_finite(point):
         bad = np.flatnonzero(~np.isfinite(point))[0]
         raise ValueError(f"`{name}` must be finite, but {name}[{bad}] is {point[bad]}.")

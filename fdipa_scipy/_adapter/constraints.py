@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
+from .._engine.linear.limits import COPY_BYTES, refuse_beyond_memory
 from .._engine.problem.functions import Call, Constraint, Objective
 from .._engine.problem.values import as_floats, to_numpy
 from .._engine.terms.arrays import Matrix, is_finite
@@ -64,6 +65,7 @@ def _matrix(given: Any, name: str, n: int) -> Matrix:
             given.reshape((1, -1)) if given.ndim == 1 else given, dtype=float
         )
     else:
+        refuse_beyond_memory(COPY_BYTES * np.size(given), f"a copy of `{name}.A`")
         matrix = np.atleast_2d(as_floats(given))
     if matrix.ndim != 2 or matrix.shape[1] != n:
         raise ValueError(

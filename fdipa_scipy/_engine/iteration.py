@@ -36,7 +36,7 @@ class Iteration:
         self, model: Model, settings: Settings, start: Iterate, observer: Observer
     ) -> None:
         self.model, self.settings, self.observer = model, settings, observer
-        self.state, self.system = State(start), KKTSystem(model.box)
+        self.state, self.system = State(start), KKTSystem(model.box, model.pause)
         self.search = SEARCHES[settings.search](model, settings, self.system)
         self.weights = WEIGHTS[settings.weights](model, settings)
         self.next_lambda = MULTIPLIER_UPDATES[settings.multiplier_update]

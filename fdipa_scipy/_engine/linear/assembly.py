@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ..terms.arrays import Array, Matrix, Sparse, is_dense, with_data
-from .limits import STORED_BYTES, refuse_beyond_memory
+from .limits import STORED_BYTES, VECTOR_BYTES, refuse_beyond_memory
 
 
 class Placement(NamedTuple):
@@ -43,7 +43,8 @@ class Assembly:
     def __call__(self, given: Sequence[Matrix], place: Place) -> Sparse:
         if not self._patterns:
             stored = sum(int(np.count_nonzero(p)) if is_dense(p) else p.nnz for p in given)
-            refuse_beyond_memory(STORED_BYTES * stored, f"matrices with {stored:,} nonzeros")
+            size = STORED_BYTES * stored + VECTOR_BYTES * sum(self.shape)
+            refuse_beyond_memory(size, f"matrices with {stored:,} nonzeros")
         parts = [sparse.csr_matrix(part) if is_dense(part) else part for part in given]
         patterns = [(part.format, part.indptr.tobytes(), part.indices.tobytes()) for part in parts]
         if patterns != self._patterns:

@@ -10,6 +10,7 @@ SPARSE_WORK_LIMIT = 1e10  # operations; about as long as a dense factorization o
 
 # The bytes that a run holds at its peak, with every copy and index, for one entry of:
 SQUARE_BYTES, JACOBIAN_BYTES, STORED_BYTES, FACTOR_BYTES = 24, 96, 400, 64
+VECTOR_BYTES, COPY_BYTES = 250, 10  # of each row or column; of an array that is only read
 SURELY_FREE = 2**27  # bytes
 
 _ADVICE = (
@@ -29,7 +30,7 @@ class TooMuchFill(ValueError):
         )
 
 
-def refuse_beyond_memory(size: float, purpose: str) -> None:
+def refuse_beyond_memory(size: float, purpose: str, advice: str = _ADVICE) -> None:
     """Asks the system for so many bytes, and gives them back untouched."""
     if size > SURELY_FREE:
         try:
@@ -37,7 +38,7 @@ def refuse_beyond_memory(size: float, purpose: str) -> None:
         except (OSError, OverflowError):
             raise ValueError(
                 f"The problem needs about {size / 2**30:.1f} GiB more for {purpose}; "
-                f"the limit is the memory that this process may have. {_ADVICE}"
+                f"the limit is the memory that this process may have. {advice}".rstrip()
             ) from None
 
 

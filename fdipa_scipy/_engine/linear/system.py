@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..terms.arrays import Array, Matrix, is_dense
@@ -29,11 +31,13 @@ class KKTSystem:
     a vector (a diagonal) or a `LowRank`.
     """
 
-    def __init__(self, box: Box) -> None:
-        self.box, self.n = box, len(box.lower)
+    def __init__(self, box: Box, pause: Callable[[], None] | None = None) -> None:
+        """`pause` may end the run, when one B is about to be factored once more."""
+        self.box, self.n, self.pause = box, len(box.lower), pause
         self.no_shift = np.zeros(self.n)
         self.last_shift = self.damping = 0.0
         self.has_low_rank = False
+        self._b: object = None
         self._shifted: Matrix | None = None
         self._cores: dict[bool, Factorization] = {}  # they keep their patterns and buffers
 
@@ -46,6 +50,9 @@ class KKTSystem:
         convex: bool = True,
     ) -> bool:
         """Unless B is known to be `convex`, adds a multiple of `metric` until d0 is descent."""
+        if self.pause and b is self._b:
+            self.pause()
+        self._b = b
         low_rank, b = (b, b.diagonal) if isinstance(b, LowRank) else (None, b)
         hessian, diagonal = (None, b) if b.ndim == 1 and is_dense(b) else (b, self.no_shift)
         if self.damping:
@@ -74,6 +81,8 @@ class KKTSystem:
                     self.last_shift, self._shifted = shift, hessian
                 return True
             shift = GROWTH * shift or first
+            if self.pause:
+                self.pause()
         return False
 
     def _factorization(

@@ -55,7 +55,7 @@ class Problem(Model):
     ) -> None:
         self.function, self.given, self.settings = objective, constraints, settings
         self.started = time.perf_counter()
-        self._pause = self._check_time if settings.maxtime < math.inf else None
+        self.pause = self._check_time if settings.maxtime < math.inf else None
         self.total, self._lower, self._upper, self._x0 = len(x0), lower.copy(), upper.copy(), x0
         self._choose_variables()
         self.waiting = _tiers(constraints)
@@ -67,7 +67,7 @@ class Problem(Model):
         x = self.box.move_inside(self.reduced(x0))
         self.admit(Trial(x, EMPTY, 0, [EMPTY] * len(constraints)))
         for function in (objective, *constraints):
-            function.pause = self._pause
+            function.pause = self.pause
 
     def admit(self, point: Trial) -> None:
         """Adds the next tier, and starts from `point`, which is inside the rows so far."""
@@ -136,8 +136,8 @@ class Problem(Model):
     def evaluate(self, x: Array) -> Trial | None:
         if not self.box.contains(x):
             return None
-        if self._pause:
-            self._pause()
+        if self.pause:
+            self.pause()
         full, values = self.full(x), [EMPTY] * len(self.constraints)
         for k in self._called:
             values[k] = self.constraints[k].value(full)
@@ -173,7 +173,8 @@ class Problem(Model):
             else:
                 parts.append(constraint.jacobian(full))
         # The result needs the fixed variables' columns.
-        kept = [part.copy() for part in parts] if self.n < self.total else ()
+        pairs = zip(self.constraints, parts, strict=True) if self.n < self.total else ()
+        kept = [part if c.linear else part.copy() for c, part in pairs]
         return Jacobian(self.rows.jacobian(parts), kept)
 
     def gradient(self, point: Linearized, f: float) -> Gradient:
@@ -224,7 +225,7 @@ class Problem(Model):
         return values
 
     def _values(self, constraint: Constraint, points: Array) -> Array:
-        return constraint.values(self.full(points), self.settings.workers, self._pause)
+        return constraint.values(self.full(points), self.settings.workers, self.pause)
 
     def probe_objective(self, points: Array) -> Array:
         """The objective at each row of `points`; NaN, and no call, where a row is not inside."""
@@ -238,7 +239,7 @@ class Problem(Model):
         if len(chosen):
             self._spend(len(chosen))
             values[inside] = self.function.values(
-                self.full(chosen), self.settings.workers, self._pause
+                self.full(chosen), self.settings.workers, self.pause
             )
         return values
 
@@ -259,8 +260,8 @@ class Problem(Model):
     def _spend(self, evaluations: int) -> None:
         if self.function.nfev + evaluations > self.settings.maxfev:
             raise Stop(Status.MAXFEV)
-        if self._pause and self.function.nfev:
-            self._pause()
+        if self.pause and self.function.nfev:
+            self.pause()
 
     def _check_time(self) -> None:
         if time.perf_counter() - self.started > self.settings.maxtime:

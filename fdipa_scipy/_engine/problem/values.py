@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from ..linear.limits import COPY_BYTES, SURELY_FREE, refuse_beyond_memory
 from ..terms.arrays import EPS, Array, Matrix
 
 
@@ -74,6 +75,8 @@ def as_numbers(value: Any, name: str, dtype: type = float) -> tuple[Array, float
 
 def as_matrix(value: Any, shape: tuple[int, int], name: str) -> tuple[Matrix, float]:
     """A dense array, a CSR or CSC matrix, or a LinearOperator, and the precision returned."""
+    if type(value) is np.ndarray and value.size > SURELY_FREE / COPY_BYTES:
+        refuse_beyond_memory(COPY_BYTES * value.size, f"a copy of what `{name}` returns")
     if type(value) is np.ndarray and value.shape == shape and value.dtype == float:
         return value.copy(), EPS
     if sparse.issparse(value):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..problem.problem import Problem
-from ..terms.arrays import Array, Matrix, is_dense, largest
+from ..terms.arrays import EMPTY, Array, Matrix, is_dense, largest
 from ..terms.box import Box
 from ..terms.model import Model
 from ..terms.point import Gradient, Iterate, Jacobian, Linearized, Trial
@@ -22,7 +22,8 @@ class Elastic(Model):
     """
 
     def __init__(self, problem: Problem, origin: Trial, scale: Array, equalities: bool) -> None:
-        self.problem = problem
+        self.problem, self.pause = problem, problem.pause
+        self._lifted: tuple[Matrix, Matrix] = EMPTY, EMPTY
         linear = problem.m + np.flatnonzero(problem.curved[problem.m :] == 0)
         # The extra row, z > -1, keeps the problem bounded while the equalities are not yet met.
         self.picked = np.concatenate(
@@ -61,11 +62,15 @@ class Elastic(Model):
     def jacobian(self, trial: Trial[Trial], size: Array) -> Jacobian | None:
         if (origin := self.problem.linearize(trial.source)) is None:
             return None
-        rows = origin.jacobian[self.picked]
+        if origin.jacobian is not self._lifted[0]:  # linear rows bring the same matrix every time
+            self._lifted = origin.jacobian, self._with_z(origin.jacobian[self.picked])
+        return Jacobian(self._lifted[1])
+
+    def _with_z(self, rows: Matrix) -> Matrix:
         if is_dense(rows):
-            return Jacobian(np.column_stack((rows * self.taken[:, None], self.z_column)))
+            return np.column_stack((rows * self.taken[:, None], self.z_column))
         rows.data[rows.indptr[self.m - 1] : rows.indptr[self.m]] = 0.0
-        return Jacobian(sparse.hstack((rows, sparse.csr_matrix(self.z_column[:, None])), "csr"))
+        return sparse.hstack((rows, sparse.csr_matrix(self.z_column[:, None])), "csr")
 
     def hessian(self, point: Iterate[Trial], multipliers: Array) -> Matrix | None:
         weights = np.bincount(self.picked, multipliers * self.taken, len(point.source.rows))
@@ -77,4 +82,5 @@ class Elastic(Model):
             return np.pad(hessian, (0, 1)) + np.diag(anchor)
         indptr = np.append(hessian.indptr, hessian.indptr[-1])
         padded = sparse.csr_matrix((hessian.data, hessian.indices, indptr), shape=(self.n, self.n))
-        return padded + sparse.diags(anchor, format="csr")
+        steps = np.arange(self.n + 1, dtype=indptr.dtype)
+        return padded + sparse.csr_matrix((anchor, steps[:-1], steps), padded.shape)

@@ -42,7 +42,7 @@ def reduce_violation(
 
     If `quick`, it gives up once progress is slow, since the engine on min z will do better.
     """
-    system, m, guards = KKTSystem(model.box), model.m, np.flatnonzero(model.guards)
+    system, m, guards = KKTSystem(model.box, model.pause), model.m, np.flatnonzero(model.guards)
     emphasis = np.ones(len(point.rows))
     emphasis[guards] = BOUND_WEIGHT
     emphasis[m:] += (linear_weight - 1) * (1 - model.curved[m:])

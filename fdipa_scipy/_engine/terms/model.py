@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -15,6 +16,8 @@ from .point import Gradient, Iterate, Jacobian, Linearized, Trial
 
 
 class Model(ABC):
+    pause: Callable[[], None] | None = None  # raises `Stop` once the time is up
+
     def __init__(self, box: Box, m: int, curved: Array) -> None:
         self.box = box
         self.n = len(box.lower)  # variables
