@@ -43,7 +43,10 @@ class FoldedBounds:
 
 
 class CondensedRows:
-    """A dense factorization with cost linear in the rows: only stiff ones stay in the matrix."""
+    """A dense factorization with cost linear in the rows: only stiff ones stay in the matrix.
+
+    It is by Cholesky where that is safe, and with pivoting elsewhere.
+    """
 
     def __init__(self, skip: int) -> None:
         self.skip, self.cholesky, self.pivoted = skip, SchurComplement(), DenseFactorization()
@@ -62,10 +65,8 @@ class CondensedRows:
             self.given, self.jacobian = jacobian, jacobian[self.skip :]
             if not is_dense(self.jacobian) and n * rows <= FULL * self.jacobian.nnz + FEW_ENTRIES:
                 self.jacobian = self.jacobian.toarray()
-        blocks, self.kept = (
-            Blocks(hessian, diagonal, self.jacobian, softness, metric),
-            np.arange(rows),
-        )
+        blocks = Blocks(hessian, diagonal, self.jacobian, softness, metric)
+        self.kept = np.arange(rows)
         # Bounds change the top left block in every round, and then folding is cheaper.
         whole = is_dense(self.jacobian) and rows <= n and (hessian is None or not self.skip)
         if not whole:

@@ -8,9 +8,12 @@ SPARSE_BFGS_UP_TO = 250  # variables, when the Jacobian is sparse
 DENSE_ORDER_LIMIT = 8000  # a square matrix of this order takes 512 MB
 SPARSE_WORK_LIMIT = 1e10  # operations; about as long as a dense factorization of that order
 
-# The bytes that a run holds at its peak, with every copy and index, for one entry of:
-SQUARE_BYTES, JACOBIAN_BYTES, STORED_BYTES, FACTOR_BYTES = 24, 96, 400, 64
-VECTOR_BYTES, COPY_BYTES = 250, 10  # of each row or column; of an array that is only read
+# The bytes that a run holds at its peak, with every copy and index.
+SQUARE_BYTES = 24  # for an entry of a dense square matrix, in each of up to three stages
+JACOBIAN_BYTES = 96  # for an entry of a dense Jacobian
+STORED_BYTES, FACTOR_BYTES = 400, 64  # for a stored entry of a sparse matrix, and of its factor
+VECTOR_BYTES = 250  # for a row or a column
+COPY_BYTES = 10  # for an entry of an array that is being read
 SURELY_FREE = 2**27  # bytes
 
 _ADVICE = (

@@ -52,9 +52,8 @@ class SchurComplement:
         elif every(diagonal > LEAST_PIVOT * metric):
             self.top = np.sqrt(diagonal)
         if (top := self.top) is not None and len(jacobian):
-            self.whitened = (
-                (jacobian / top).T if top.ndim == 1 else dtrsm(1.0, top, jacobian.T, trans_a=1)
-            )
+            rows = jacobian.T
+            self.whitened = rows / top[:, None] if top.ndim == 1 else dtrsm(1, top, rows, trans_a=1)
             self.gram = dsyrk(1.0, self.whitened, trans=1)
 
 

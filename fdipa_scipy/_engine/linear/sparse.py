@@ -15,12 +15,10 @@ from .limits import FACTOR_BYTES, SPARSE_WORK_LIMIT, TooMuchFill, refuse_beyond_
 # Relative to each unknown's typical pivot. More on the rows would stop the refinement on long
 # chains of equalities; a variable without curvature needs more, since it may be the first pivot.
 REGULARIZATION, FLAT_REGULARIZATION = 1e-13, 1e-10
-FLAT = 1e-3  # a curvature below this share of the metric
+FLAT = 1e-3  # a curvature below this share of its typical pivot
 BOOSTS = 1.0, 1e3, 1e6  # of the regularization, after a zero pivot
 REFINEMENTS, ACCURACY = 5, 1e-11  # of the residual; a looser one costs iterations on long chains
-DENSE_SPEEDUP = (
-    40  # a dense factorization takes as long as order^3 over this many sparse operations
-)
+DENSE_SPEEDUP = 40  # a dense factorization takes as long as order^3 / 40 sparse operations
 QUICK_WORK = 1e9  # operations: about a second, and not worth a look for something faster
 ENTRIES_PER_UNKNOWN = 10  # at least, in the part of a pattern that can fill in completely
 

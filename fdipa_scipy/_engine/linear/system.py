@@ -37,8 +37,8 @@ class KKTSystem:
         self.no_shift = np.zeros(self.n)
         self.last_shift = self.damping = 0.0
         self.has_low_rank = False
-        self._b: object = None
-        self._shifted: Matrix | None = None
+        self._b: object = None  # the last one factored
+        self._shifted: Matrix | None = None  # the last Hessian that needed a shift
         self._cores: dict[bool, Factorization] = {}  # they keep their patterns and buffers
 
     def factor(
