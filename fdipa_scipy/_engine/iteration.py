@@ -127,6 +127,8 @@ class Iteration:
         self.curvature.update(old, new, np.maximum(estimate, model.least_multipliers), noisy)
         self.system.damping = self.curvature.damping(old, seen.direction, step.share)
         self.weights.moved(old, new)
+        if not noisy:
+            self.search.moved(old, new)
         self.termination.moved(old, new, distance)
         self.recovery.moved(step, distance)
         state.point, state.step_length = new, step.t

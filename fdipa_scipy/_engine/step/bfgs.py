@@ -17,6 +17,7 @@ from .curvature import Identity
 
 POWELL = 0.2  # the least curvature accepted along a step, as a share of what B expected
 SHRINK, FIRST_SHRINK = 0.5, 0.01  # the most that B is scaled down in one update
+GROWTH = 2.0  # the most that it is scaled up
 MEMORY = 6
 
 
@@ -34,15 +35,17 @@ class _Secant(Identity, ABC):
         elif self._before_noise is None and not self.fresh:
             self._before_noise = self._snapshot()
         step, change = new.x - old.x, new.grad - old.grad
+        rows_curve = False
         if new.jacobian is not old.jacobian:
-            change += new.transposed.dot(multipliers) - old.transposed.dot(multipliers)
+            turn = new.transposed.dot(multipliers) - old.transposed.dot(multipliers)
+            change, rows_curve = change + turn, bool(np.count_nonzero(turn))
         if self.fresh and self.scaled:
             self._choose_shape(step, change)
         product = self._times(step)
         expected, measured = float(step.dot(product)), float(step.dot(change))
         if not (TINY < expected < math.inf and abs(measured) < math.inf):
             return
-        if (factor := self._rescale(measured / expected)) != 1:
+        if (factor := self._rescale(measured / expected, rows_curve)) != 1:
             product, expected = product * factor, expected * factor
         if measured < POWELL * expected:
             share = (1 - POWELL) * expected / (expected - measured)
@@ -61,7 +64,7 @@ class _Secant(Identity, ABC):
             self.diagonal = np.full(len(step), along / length)
             self._reset()
 
-    def _rescale(self, ratio: float) -> float:
+    def _rescale(self, ratio: float, rows_curve: bool) -> float:
         """May scale B, given measured over expected curvature. Returns the factor."""
         return 1.0
 
@@ -98,13 +101,14 @@ class Bfgs(_Secant):
     def _times(self, step: Array) -> Array:
         return self.b.dot(step)
 
-    def _rescale(self, ratio: float) -> float:
-        """BFGS raises a low curvature at once, but is slow to lower a high one."""
+    def _rescale(self, ratio: float, rows_curve: bool) -> float:
+        """BFGS is slow to lower a high curvature, and the rows' share grows with lambda."""
         if not self.scaled:
             return 1.0
-        factor = (
-            max(ratio, FIRST_SHRINK) if self.fresh and ratio > 0 else min(max(ratio, SHRINK), 1.0)
-        )
+        if self.fresh and ratio > 0:
+            factor = max(ratio, FIRST_SHRINK)
+        else:
+            factor = min(max(ratio, SHRINK), GROWTH if rows_curve else 1.0)
         if factor != 1:
             self.b = self.b * factor
         return factor

@@ -11,6 +11,7 @@ from ..terms.point import Iterate, Trial
 LEAST_PENALTY = 1e-5  # of the gradient: a zero multiplier must not let h drift for free
 ENOUGH, AMPLE = 1.2, 2  # of |mu|: a penalty below the first is raised to the second, step 1 (iii)
 DECAY = 0.5  # the most that a penalty falls in one iteration
+EXCESSIVE = 1e3  # of |mu|: a penalty above this is left from a singular point, and falls at once
 OUTWEIGHED = 0.9  # of the penalty's fall: if f rises by more, d0 hardly descends
 
 
@@ -58,7 +59,8 @@ class TwoSided(Merit):
 
     def update(self, mu: Array, slope: float, h: Array) -> None:
         need = abs(mu) + self.least
-        c = np.where(self.c < ENOUGH * need, AMPLE * need, np.maximum(AMPLE * need, DECAY * self.c))
+        kept = np.minimum(DECAY * self.c, EXCESSIVE * need)
+        c = np.maximum(AMPLE * need, kept)
         self.restore(c * np.logical_or(self.curved, h), h)
         if slope > OUTWEIGHED * self.removable > 0:  # B has negative curvature along d0
             self.restore(self.c * (AMPLE * max(slope / self.removable, 1.0)), h)

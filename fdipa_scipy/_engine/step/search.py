@@ -10,17 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linear.system import KKTSystem
-from ..terms.arrays import EPS, TINY, Array, largest
+from ..terms.arrays import EPS, TINY, largest
 from ..terms.model import Model
 from ..terms.point import Iterate, Trial
 from ..terms.settings import Settings
 from .direction import Direction
+from .forecast import Forecast
 from .merit import Merit
+from .parabola import BLOCKED_KEEP, Parabola
 
 LONGEST_MOVE = 3.0  # of the largest variable's size
-BLOCKED_KEEP = 0.3  # of its slack is left to a row that blocks the step, or the next ones crawl
-BENDS, MOST_BENDS = 3, 12  # the later ones only while they converge
-CONVERGING = 0.25  # of the last correction
+DEEPEST_CUT = 0.2  # of nu: a wall far off makes the interpolation too timid
+RESOLVED = 100  # difference steps: a shorter step only follows the error of the differences
+SIGNIFICANT = 10  # of the allowance for rounding and noise
 SHORTEST_SHARE = 1e-24  # of the first t
 ROUNDING = 4 * EPS
 MOST_NOISE = 1e-4  # of f: a larger jump is not noise
@@ -57,6 +59,9 @@ class Search(ABC):
         `keep` is the share of each slack that a step should leave.
         """
 
+    def moved(self, old: Iterate, new: Iterate) -> None:  # noqa: B027
+        """Learns from a step that is long enough for its derivatives to differ truly."""
+
     def _accepts(self, t: float, f: float, change: float, allowed: float) -> bool:
         """Armijo's test (3.9)."""
         if allowed < change < math.inf:
@@ -92,52 +97,70 @@ class Line(Search):
 
 
 class Arc(Search):
-    """Along the parabola x + t d + t^2 e of section 5, where e makes up for the rows' curvature."""
+    """Along a parabola that is bent before the first trial, and again by each one that misses."""
 
     noise = 0.0
+
+    def __init__(self, model: Model, settings: Settings, system: KKTSystem) -> None:
+        super().__init__(model, settings, system)
+        self.forecast = Forecast()
+
+    def moved(self, old: Iterate, new: Iterate) -> None:
+        if new.jacobian is not old.jacobian:
+            self.forecast.moved(old, new)
 
     def __call__(
         self, point: Iterate, direction: Direction, merit: Merit, keep: float
     ) -> Iterator[Step]:
         self.rejected = []
-        model, d, slope = self.model, direction.d, direction.slope
-        keep = max(keep, BLOCKED_KEEP * (1 - min(direction.edge, direction.reach)))
-        longest = LONGEST_MOVE * point.extent / (largest(abs(d)) + TINY)
-        t = first = min(1.0, longest, (1 - keep) * direction.edge)
-        penalty, rounding = merit.penalty(point), abs(point.f) + point.variation
-        if model.p:
-            rounding += penalty + float(merit.c.dot(point.row_scale[model.m :]))
-        most_noise = 0.0 if point.accuracy.forward_step else MOST_NOISE * rounding
-        rounding = max(ROUNDING * rounding, min(self.noise, most_noise))
-        if not slope < 10 * rounding:
+        model, slope, penalty = self.model, direction.slope, merit.penalty(point)
+        rounding, most_noise = self._allowance(point, merit, penalty)
+        if not slope < SIGNIFICANT * rounding:
             return
-        path = _Parabola(model, self.system, point, d)
-        while t > SHORTEST_SHARE * first and (x := path.at(t)) is not None:
-            trial, shrink = model.evaluate(x), self.nu
-            if trial is not None:
-                inside = not model.m or largest(trial.g - 0.1 * keep * point.g) < 0
-                inside = inside and merit.allows(trial)
-                rise = merit.penalty(trial) - penalty
-                off_course = rise + t * direction.relief > rounding - 0.25 * t * slope
-                if (off_course or not inside) and path.bend(trial, t):
-                    continue
-                if inside:
-                    f = model.objective(trial)
-                    change = f - point.f + rise
-                    if change == 0 and -t * slope < most_noise:  # f is too coarse to show it
-                        rounding = max(rounding, -t * slope)
-                    if self._accepts(t, f, change, t * self.eta * slope + rounding):
-                        yield Step(trial, f, t, t / first, -change > 10 * rounding)
-                    if rounding < (noise := self._noise_seen(slope)) <= most_noise:
-                        self.noise = noise
-                        yield from self(point, direction, merit, keep)
-                        return
-                    if point.relative_length(path.step) < 100 * point.accuracy.forward_step:
-                        break  # a step this short only follows the error of the differences
-                    if t * slope < change < math.inf:  # where a quadratic through these is least
-                        least = -0.5 * t * slope / (change - t * slope)
-                        shrink = min(max(least, 0.2 * self.nu), self.nu)
-            t *= shrink
+        path = self._path(point, direction, keep)
+        while (t := path.t) > SHORTEST_SHARE * path.first and (x := path.advance()) is not None:
+            trial = model.evaluate(x)
+            if trial is None or not (path.clears(trial) and merit.allows(trial)):
+                if trial is None or not path.correct(trial):
+                    path.shorten(self.nu * t)
+                continue
+            f, rise = model.objective(trial), merit.penalty(trial) - penalty
+            change = f - point.f + rise
+            if change == 0 and -t * slope < most_noise:  # f is too coarse to show it
+                rounding = max(rounding, -t * slope)
+            allowed = t * self.eta * slope + rounding
+            straying = rise + t * direction.relief  # what curved equalities added to the penalty
+            if allowed < change <= allowed + straying and path.correct(trial):
+                continue
+            if self._accepts(t, f, change, allowed):
+                yield Step(trial, f, t, t / path.first, -change > SIGNIFICANT * rounding)
+            if rounding < (noise := self._noise_seen(slope)) <= most_noise:
+                self.noise = noise
+                yield from self(point, direction, merit, keep)
+                return
+            if point.relative_length(path.step) < RESOLVED * point.accuracy.forward_step:
+                return
+            path.shorten(self._shrink(t * slope, change) * t)
+
+    def _allowance(self, point: Iterate, merit: Merit, penalty: float) -> tuple[float, float]:
+        """How far rounding or known noise may lift the merit, and the most noise to believe."""
+        magnitude = abs(point.f) + point.variation
+        if self.model.p:
+            magnitude += penalty + float(merit.c.dot(point.row_scale[self.model.m :]))
+        most_noise = 0.0 if point.accuracy.forward_step else MOST_NOISE * magnitude
+        return max(ROUNDING * magnitude, min(self.noise, most_noise)), most_noise
+
+    def _path(self, point: Iterate, direction: Direction, keep: float) -> Parabola:
+        keep = max(keep, BLOCKED_KEEP * (1 - min(direction.edge, direction.reach)))
+        longest = LONGEST_MOVE * point.extent / (largest(abs(direction.d)) + TINY)
+        t = min(1.0, longest, (1 - keep) * direction.edge)
+        return Parabola(self.model, self.system, point, direction, keep, t, self.forecast)
+
+    def _shrink(self, promised: float, change: float) -> float:
+        """The share of t at which a quadratic through the merit's slope and change is least."""
+        if not promised < change < math.inf:
+            return self.nu
+        return min(max(-0.5 * promised / (change - promised), DEEPEST_CUT * self.nu), self.nu)
 
     def _noise_seen(self, slope: float) -> float:
         """A rise that stays as the step shrinks is noise in f. Then the gradient must lead."""
@@ -146,40 +169,6 @@ class Arc(Search):
         (longer, before, _), (t, rise, _) = self.rejected[-2:]
         steady = rise > math.sqrt(t / longer) * before > 0 and rise > -t * slope
         return 4 * rise if steady and rise > self.noise else 0.0
-
-
-class _Parabola:
-    """x + t d + t^2 e, with e found from the trials."""
-
-    def __init__(self, model: Model, system: KKTSystem, point: Iterate, d: Array) -> None:
-        self.model, self.system, self.point, self.d = model, system, point, d
-        self.e: Array | None = None
-        self.bends, self.last_correction = 0, math.inf
-
-    def at(self, t: float) -> Array | None:
-        """None if the step is lost in rounding."""
-        x = self.point.x + t * (self.d if self.e is None else self.d + t * self.e)
-        self.step = x - self.point.x
-        return x if np.count_nonzero(self.step) else None
-
-    def bend(self, trial: Trial, t: float) -> bool:
-        """Cancels what the linearized rows failed to predict at the trial, if that is of use."""
-        point, n = self.point, len(self.d)
-        if self.bends == MOST_BENDS or not self.model.is_curved:
-            return False
-        remainder = (point.rows + point.jacobian.dot(self.step) - trial.rows) * self.model.curved
-        remainder[np.isnan(remainder)] = 0.0  # behind a guard
-        e = self.system.solve(np.concatenate((np.zeros(n), remainder)))[:n] / (t * t)
-        correction = t * _length(e if self.e is None else e - self.e)
-        allowed = self.bends < BENDS or correction < CONVERGING * self.last_correction
-        if not (allowed and correction > 0 and t * _length(e) <= _length(self.d)):
-            return False
-        self.e, self.bends, self.last_correction = e, self.bends + 1, correction
-        return True
-
-
-def _length(vector: Array) -> float:
-    return math.sqrt(vector.dot(vector))
 
 
 SEARCHES: dict[str, type[Search]] = {"arc": Arc, "line": Line}

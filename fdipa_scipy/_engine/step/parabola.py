@@ -1,0 +1,115 @@
+"""The path x + t d + t^2 e of section 5, where the bend e makes up for the rows' curvature."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..linear.system import KKTSystem
+from ..terms.arrays import TINY, Array, largest
+from ..terms.model import Model
+from ..terms.point import Iterate, Trial
+from .direction import Direction
+from .forecast import Bulge, Forecast
+
+# An inequality aims further inside than its bulge asks, by these shares of it and of the doubt.
+MARGIN, DOUBT_MARGIN = 0.2, 0.5
+MARGIN_COST = 0.5  # of the step's gain at most, as (3.5) limits the deflection
+BEND_COST = 0.8  # of the step's gain at most, or the trial would fail Armijo's test
+BLOCKED_KEEP = 0.3  # of its slack is left to a row that blocks the step, or the next ones crawl
+LEAST_KEEP = 0.1  # of the slack that the step meant to leave
+LEAST_SHARE = 0.1  # of t is left by one bend, since a bulge says little of a much shorter step
+CONVERGING = 0.5  # of the last miss: a bend that leaves more is not worth another at the same t
+
+
+class Parabola:
+    """Holds the t to try next, which only falls."""
+
+    def __init__(
+        self,
+        model: Model,
+        system: KKTSystem,
+        point: Iterate,
+        direction: Direction,
+        keep: float,
+        t: float,
+        forecast: Forecast,
+    ) -> None:
+        """`keep` is the share of each slack that the step should leave."""
+        self.model, self.system, self.point, self.direction = model, system, point, direction
+        self.keep, self.first, self.t = keep, t, t
+        self.e: Array | None = None
+        self.expected: Array | float = 0.0
+        self.last_miss, self.concave = math.inf, forecast.concave
+        if (bulge := forecast.along(direction.d)) is not None:
+            self._bend(bulge)
+
+    def advance(self) -> Array | None:
+        """The point at t; None if the step is lost in rounding."""
+        origin, d, t = self.point.x, self.direction.d, self.t
+        x = origin + t * (d if self.e is None else d + t * self.e)
+        self.step = x - origin
+        return x if np.count_nonzero(self.step) else None
+
+    def clears(self, trial: Trial) -> bool:
+        """Whether the trial is inside, and not so near a row that the next steps would jam."""
+        return not self.model.m or largest(trial.g - LEAST_KEEP * self.keep * self.point.g) < 0
+
+    def shorten(self, t: float) -> None:
+        self.t = min(self.t, t)
+
+    def correct(self, trial: Trial) -> bool:
+        """Bends by what the trial showed. False if that alone is unlikely to help."""
+        if not self.model.is_curved:
+            return False
+        point, curved, square = self.point, self.model.curved, self.t * self.t
+        measured = (trial.rows - point.rows - point.jacobian.dot(self.step)) * curved / square
+        measured = np.where(np.isnan(measured), self.expected, measured)  # NaN behind a guard
+        error = abs(measured - self.expected)
+        miss = square * float(abs(self.direction.multipliers).dot(error))
+        converging = 0 < miss < CONVERGING * self.last_miss
+        self.last_miss = miss if converging else math.inf
+        self._bend(Bulge(measured, error))
+        return converging
+
+    def _bend(self, bulge: Bulge) -> None:
+        """Cancels the bulge, and shortens t to where the bent path still promises well."""
+        point, direction, (expected, doubt) = self.point, self.direction, bulge
+        n, m, gain = len(point.x), len(point.g), -direction.slope
+        rhs = np.concatenate((np.zeros(n), -expected))
+        if m:
+            margin = MARGIN * abs(expected[:m]) + DOUBT_MARGIN * doubt[:m]
+            cost = self.t * float(abs(direction.multipliers[:m]).dot(margin))
+            if cost > MARGIN_COST * gain > 0:
+                margin *= MARGIN_COST * gain / cost
+            rhs[n : n + m] -= margin
+        e = self.system.solve(rhs)[:n]
+
+        # The bend is a correction, so it may be no longer than the step, nor undo its gain.
+        rate = _length(e / point.size) / (_length(direction.d / point.size) + TINY)
+        least = LEAST_SHARE * self.t
+        if rate * least > 1:
+            e /= rate * least
+        if gain > 0 and not self.concave:  # a concave f may pay for the bend
+            rate = max(rate, float(point.grad.dot(e)) / (BEND_COST * gain))
+        self.e, self.expected = e, expected
+        if rate * self.t > 1:
+            self.t = max(1 / rate, least)
+        if m:
+            self.t = max(self._inside((point.jacobian.dot(e) + expected)[:m]), least)
+
+    def _inside(self, curvature: Array) -> float:
+        """t, or less if a row is expected to block. The bend holds only the rows that are near."""
+        t, g = self.t, (1 - 0.5 * self.keep) * self.point.g
+        slope = self.direction.change[: len(g)]
+        reached = g + t * (slope + t * curvature)
+        if not largest(reached) > 0:
+            return t
+        g, slope, curvature = (values[reached > 0] for values in (g, slope, curvature))
+        edge = 1 / largest((slope + np.sqrt(slope * slope - 4 * curvature * g)) / (-2 * g))
+        return edge * (1 - BLOCKED_KEEP * (1 - edge / t)) if edge < t else t
+
+
+def _length(vector: Array) -> float:
+    return math.sqrt(vector.dot(vector))
