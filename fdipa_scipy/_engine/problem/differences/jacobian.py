@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ...linear.assembly import coordinates
 from ...linear.limits import refuse_dense_jacobian
-from ...terms.arrays import EPS, Array, Matrix, with_data
+from ...terms.arrays import EPS, Array, Matrix, is_dense, is_finite, with_data
 from ...terms.box import Box
 from ...terms.settings import Settings
 from ..functions import Constraint
@@ -63,6 +63,20 @@ class JacobianByDifferences:
 
     def __call__(self, probe: Probe, x: Array, size: Array, values: Array) -> Matrix:
         lengths, ratio = self._stencil(x, size)
+        result = self._slopes(probe, x, values, lengths, ratio)
+        for turned in (-lengths, lengths):  # beside a guard, one side gives no values
+            slopes = result if is_dense(result) else result.data
+            if is_finite(slopes) or self.steps.complex:
+                break
+            fits = (self.box.lower < x + turned) & (x + turned < self.box.upper)
+            one_sided = None if ratio is None else np.full(len(x), ONE_SIDED)
+            other = self._slopes(probe, x, values, np.where(fits, turned, lengths), one_sided)
+            np.copyto(slopes, other if is_dense(other) else other.data, where=np.isnan(slopes))
+        return result
+
+    def _slopes(
+        self, probe: Probe, x: Array, values: Array, lengths: Array, ratio: Array | None
+    ) -> Matrix:
         result = np.zeros(self.shape if self.pattern is None else len(self.row))
         column: slice | Array
         for batch in batches(self.groups, sum(self.shape)):
