@@ -77,6 +77,7 @@ def optimize(prob, x0=None, **setup):
 @pytest.mark.parametrize("mode", ["fwd", "rev"])
 def test_sellar(mode):
     prob = om.Problem(SellarDerivatives(), FDIPADriver(disp=False))
+    prob.model.nonlinear_solver = om.NonlinearBlockGS(iprint=-1)
     prob.model.add_design_var("z", lower=[-10, 0], upper=10)
     prob.model.add_design_var("x", lower=0, upper=10)
     prob.model.add_objective("obj")

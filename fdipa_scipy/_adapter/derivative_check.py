@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._engine.linear.limits import refuse_dense_jacobian
-from .._engine.problem.differences.gradient import GradientByDifferences
-from .._engine.problem.differences.jacobian import JacobianByDifferences
-from .._engine.problem.differences.stencil import CENTRAL_STEP
-from .._engine.problem.functions import CACHE_ADVICE
+from .._engine.problem.differences.placement import Placer
+from .._engine.problem.differences.slopes import Probe, dense_slopes
+from .._engine.problem.differences.steps import CENTRAL_STEP, Steps
+from .._engine.problem.functions import CACHE_ADVICE, Function
 from .._engine.problem.problem import Problem
-from .._engine.terms.arrays import Array, dense
-from .._engine.terms.point import Iterate, Trial
+from .._engine.terms.arrays import EPS, Array, dense
+from .._engine.terms.point import Iterate, Linearized, Trial
 
 TOLERANCE = 1e-4  # of an entry
 ROW_SHARE = 1e-2  # an entry is not judged more finely than this share of its row's largest
@@ -49,39 +48,43 @@ def check_derivatives(problem: Problem, point: Trial) -> None:
 
 
 def _gradient(problem: Problem, point: Iterate) -> Iterator[_Comparison]:
-    settings = replace(
-        problem.settings, finite_diff="3-point", absolute_step=None, relative_step=None
-    )
-    found, precision = [], problem.function.precision
-    for step in STEPS:
-        differences = GradientByDifferences(problem, problem.free, settings)
-        differences.steps.refine(step)
-        found.append(differences(problem.probe_objective, point, point.f, precision)[None])
-    noise = np.array([point.f]) * precision / CENTRAL_STEP
+    def probe(points: Array) -> Array:
+        return problem.probe_objective(points)[:, None]
+
+    fence, f = np.ones(problem.m, bool), np.array([point.f])
+    found, noise = _differences(problem, problem.function, probe, point, f, fence)
     yield _Comparison("jac", point.grad[None], found, noise, np.arange(problem.n))
 
 
-def _jacobians(problem: Problem, point: Trial) -> Iterator[_Comparison]:
-    settings = replace(
-        problem.settings, finite_diff="3-point", absolute_step=None, relative_step=None
-    )
-    size = problem.box.size(point.x)
-    for constraint, values in zip(problem.constraints, point.source, strict=True):
+def _jacobians(problem: Problem, trial: Trial) -> Iterator[_Comparison]:
+    for constraint, values in zip(problem.constraints, trial.source, strict=True):
         if constraint.linear or constraint.differenced or not constraint.count:
             continue
         refuse_dense_jacobian(constraint.count, problem.total)
-        found = []
-        for step in STEPS:
-            differences = JacobianByDifferences(
-                constraint, problem.box, problem.free, problem.total, settings
-            )
-            differences.steps.refine(step)
-            probe = partial(problem.probe_constraint, constraint)
-            jacobian = differences(probe, point.x, size, values)
-            found.append(dense(jacobian[:, problem.free]))
+        if (point := problem.linearize(trial)) is None:
+            return
+        probe = partial(problem.probe_constraint, constraint)
+        found, noise = _differences(problem, constraint, probe, point, values, problem.guards)
         given = dense(constraint.jacobian(problem.full(point.x))[:, problem.free])
-        noise = values * constraint.precision / CENTRAL_STEP
         yield _Comparison(f"{constraint.name}.jac", given, found, noise, np.arange(problem.n))
+
+
+def _differences(
+    problem: Problem,
+    function: Function,
+    probe: Probe,
+    point: Linearized,
+    values: Array,
+    fence: Array,
+) -> tuple[list[Array], Array]:
+    """At second order with each of the STEPS, and the rounding error of each row."""
+    steps, place, found = Steps("3-point", None, None, problem.free), Placer(problem), []
+    for step in STEPS:
+        steps.relative = step * (function.precision / EPS) ** (1 / 3)
+        lengths = steps.lengths(point.x, point.size, problem.box.width)
+        stencil = place(point, fence, lengths, second_order=True, grouped=False)
+        found.append(dense_slopes(probe, point.x, values, stencil).matrix)
+    return found, values * function.precision / steps.relative
 
 
 def _hessians(problem: Problem, point: Iterate) -> Iterator[_Comparison]:

@@ -7,15 +7,15 @@ import math
 from .._engine.problem.problem import Problem
 from .._engine.terms.arrays import Array, is_finite
 from .._engine.terms.state import Answer
-from .._engine.terms.status import Status, Verdict
+from .._engine.terms.status import Cause, Status, Verdict
 
 _RESUME = "or resume with `warm_start=res`."
 _TEXTS = {
     Status.CONVERGED: "Optimization terminated successfully: the KKT conditions hold.",
     Status.SINGULAR: "The linear system is singular. Look for constraints whose gradients are "
     "zero or depend on each other.",
-    Status.STALLED: "No step makes progress, and the KKT conditions do not hold. The functions "
-    "may be noisy or not smooth: try a larger `tol`, a larger `eps`, or `check_derivatives=True`.",
+    Status.STALLED: "No step makes progress, and the KKT conditions do not hold. Run with "
+    "`check_derivatives=True`, look for rows that depend on each other, or try another `x0`.",
     Status.MAXITER: f"Iteration limit reached. Raise `maxiter`, {_RESUME}",
     Status.MAXFEV: f"Evaluation limit reached. Raise `maxfev`, {_RESUME}",
     Status.MAXTIME: f"Time limit reached. Raise `maxtime`, {_RESUME}",
@@ -27,6 +27,15 @@ _TEXTS = {
 _WRONG_GRADIENT = (
     "The search failed: the objective rises where its derivatives say that it falls, so a wrong "
     "gradient is the likely cause. Run with `check_derivatives=True`."
+)
+_NOISY = (
+    "No step makes progress: the functions are too noisy for the KKT conditions to be confirmed. "
+    "Tighten the tolerances inside the model, or give its derivatives."
+)
+_REWRITE = "write t >= a and t >= b for t = max(a, b), and u >= a and u >= -a for u = abs(a)."
+_KINKED = (
+    "No step makes progress at a kink, where a derivative jumps (abs, max, min or a repeated "
+    f"eigenvalue). Make the problem smooth with an extra variable: {_REWRITE}"
 )
 _ALL_FIXED = "All independent variables were fixed by bounds"
 _NAMED_ROWS = 8
@@ -43,10 +52,12 @@ def message(verdict: Verdict, problem: Problem, answer: Answer) -> str:
             if problem.constraints
             else f"{_ALL_FIXED}."
         )
-    if verdict.doubts_gradient and not problem.function.differenced:
+    if verdict.cause is Cause.GRADIENT and not problem.function.differenced:
         text = _WRONG_GRADIENT
     elif status == Status.CONVERGED and problem.n and not answer.residuals.converged:
-        text = f"{_TEXTS[status][:-1]}, as closely as rounding in the functions allows."
+        text = _limited_success(verdict, answer)
+    elif status == Status.STALLED and verdict.cause in (Cause.NOISE, Cause.KINK):
+        text = _NOISY if verdict.cause is Cause.NOISE else _KINKED
     elif status == Status.INFEASIBLE:
         text = (
             f"The problem seems infeasible. These cannot be met together: "
@@ -71,6 +82,19 @@ def message(verdict: Verdict, problem: Problem, answer: Answer) -> str:
     if math.isnan(answer.f) and status in (Status.MAXFEV, Status.MAXTIME, Status.INTERRUPTED):
         text += " The objective had not been evaluated yet."
     return text
+
+
+def _limited_success(verdict: Verdict, answer: Answer) -> str:
+    reached = f"to a relative {max(answer.residuals.error, answer.residuals.infeasibility):.0e}"
+    if verdict.cause is Cause.KINK:
+        return (
+            "Optimization terminated successfully at a kink, where a derivative jumps: a mix of "
+            f"the gradients close by meets the KKT conditions {reached}."
+        )
+    return (
+        f"{_TEXTS[Status.CONVERGED][:-1]} {reached}, as closely as rounding and noise in the "
+        "functions allow."
+    )
 
 
 def _rows(problem: Problem, rows: Array) -> str:

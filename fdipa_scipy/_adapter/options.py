@@ -34,6 +34,7 @@ PAPER = {
     "estimate": "descent",
     "recovery": "none",
     "look_ahead": False,
+    "scrutiny": "none",
 }
 
 _CHOICES: dict[str, Collection[str]] = {

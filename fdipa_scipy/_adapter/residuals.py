@@ -10,12 +10,15 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from .._engine.problem.differences.jacobian import JacobianByDifferences
+from .._engine.linear.limits import refuse_dense_jacobian
+from .._engine.problem.differences.colouring import Colouring
+from .._engine.problem.differences.placement import CENTRAL, ONE_SIDED, Stencil
+from .._engine.problem.differences.slopes import coloured_slopes, dense_slopes
+from .._engine.problem.differences.steps import Steps
 from .._engine.problem.functions import Call, Constraint, Objective
 from .._engine.problem.values import as_floats
 from .._engine.terms.arrays import Array, Matrix, is_finite, max_norm
 from .._engine.terms.box import Box
-from .._engine.terms.settings import Settings
 from .bounds import read_bounds, read_point
 from .constraints import read_constraints
 
@@ -127,10 +130,18 @@ def _jacobian(block: Constraint, x: Array, values: Array, lower: Array, upper: A
     fixed = lower == upper  # no step along these can respect the bounds
     lower, upper = np.where(fixed, -np.inf, lower), np.where(fixed, np.inf, upper)
     box = Box(np.minimum(lower, x), np.maximum(upper, x), x)
-    differences = JacobianByDifferences(
-        block, box, np.arange(len(x)), len(x), Settings(finite_diff="3-point")
+    lengths = Steps("3-point", None, None, np.arange(len(x))).lengths(x, box.size(x), box.width)
+    up, down = x + lengths <= box.upper, x - lengths >= box.lower
+    stencil = Stencil(
+        (x + np.where(up, lengths, -lengths)) - x, np.where(up & down, CENTRAL, ONE_SIDED)
     )
-    return differences(partial(block.values, workers=None), x, box.size(x), values)
+    probe = partial(block.values, workers=None)
+    if block.sparsity is not None and block.sparsity.shape == (len(values), len(x)):
+        return coloured_slopes(
+            probe, x, values, stencil, Colouring(block.sparsity, np.arange(len(x)))
+        )
+    refuse_dense_jacobian(len(values), len(x))
+    return dense_slopes(probe, x, values, stencil).matrix
 
 
 def _read_v(v: Any, counts: list[int]) -> Array:

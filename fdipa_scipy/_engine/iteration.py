@@ -14,14 +14,14 @@ from .step.scaling import FIRST_ESTIMATES, warm_multipliers
 from .step.search import SEARCHES, Step
 from .step.subproblem import Subproblem
 from .step.weights import WEIGHTS
-from .stopping.recovery import Remedy
 from .stopping.restarts import RECOVERIES
+from .stopping.scrutiny import SCRUTINIES
 from .stopping.termination import Termination, residual_to_remove
 from .terms.arrays import Array, largest
 from .terms.model import Model
 from .terms.point import Iterate
 from .terms.settings import Settings
-from .terms.state import Answer, Observer, State, WarmStart
+from .terms.state import Answer, Observer, Remedy, State, WarmStart
 from .terms.status import Status, Verdict
 
 NOISY_DISTANCE = 1e-4  # relative to the variables' sizes
@@ -41,7 +41,9 @@ class Iteration:
         self.weights = WEIGHTS[settings.weights](model, settings)
         self.next_lambda = MULTIPLIER_UPDATES[settings.multiplier_update]
         self.estimate = ESTIMATES[settings.estimate]
-        self.recovery = RECOVERIES[settings.recovery](model, settings, start, observer)
+        self.termination = Termination(model, settings, start)
+        self.scrutiny = SCRUTINIES[settings.scrutiny](model, self.termination)
+        self.recovery = RECOVERIES[settings.recovery](model, settings, self.scrutiny, observer)
         self.looks_ahead = settings.looks_ahead and model.m > 0
 
     def run(self, warm: WarmStart | None = None) -> Verdict:
@@ -62,13 +64,20 @@ class Iteration:
             if stepped:
                 self.observer.iterate(state)
             if state.residuals.converged:
-                return Verdict(Status.CONVERGED)
-            if state.nit >= self.settings.maxiter:
+                remedy = Remedy(point, verdict=Verdict(Status.CONVERGED))
+            elif state.nit >= self.settings.maxiter:
                 return Verdict(Status.MAXITER)
-
-            stepped = not self.recovery.is_stuck(state) and self._advance(subproblem, lam, descent)
-            if not stepped and (verdict := self._apply(self.recovery.remedy(state))) is not None:
+            elif self.recovery.is_stuck(state):
+                remedy = self.recovery.remedy(state)
+            elif (found := self.scrutiny.while_slow(state)) is not None:
+                remedy = found
+            elif stepped := self._advance(subproblem, lam, descent):
+                continue
+            else:
+                remedy = self.recovery.remedy(state)
+            if (verdict := self._apply(remedy)) is not None:
                 return verdict
+            stepped = False
 
     def count_start_as_step(self) -> None:
         """As in SciPy, finding x0 optimal is one iteration."""
@@ -100,7 +109,7 @@ class Iteration:
         if rejected := self.search.rejected:
             self.recovery.note_rejections(point.f, direction.slope, rejected)
             if not self.recovery.steps_since_restart:
-                self.termination.note_rejections(point, direction.d, rejected)
+                self.termination.scale.note_rejections(point, direction.d, rejected)
         if new is None:
             return False
 
@@ -131,6 +140,7 @@ class Iteration:
             self.search.moved(old, new)
         self.termination.moved(old, new, distance)
         self.recovery.moved(step, distance)
+        self.scrutiny.moved(old, new, distance, step.share < 1)
         state.point, state.step_length = new, step.t
         state.nit += 1
 
@@ -143,10 +153,13 @@ class Iteration:
         elif state.best.point is state.point:
             state.best = state.best._replace(point=point)
         state.point = point
-        self.termination.sharpened(point)
         if remedy.restart:
             self._begin()
-        return remedy.verdict
+        if (verdict := remedy.verdict) is None or verdict.status or verdict.cause:
+            return verdict
+        hessian = self.curvature.hessian(point, state.multipliers)
+        doubt = self.scrutiny.before_success(state, hessian)
+        return verdict if doubt is None else self._apply(doubt)
 
     def _begin(self, warm: WarmStart | None = None) -> None:
         """The data of Algorithm II: lambda, B and c."""
@@ -162,10 +175,9 @@ class Iteration:
         if warm is not None:
             self.curvature.load(warm.curvature)
         if not state.nit:
-            state.gradient_scale = self.curvature.gradient_nearby(point)
+            self.termination.scale.include(self.curvature.gradient_nearby(point) / point.size)
         self.system.damping = self.system.last_shift = 0.0
         self.merit = (MERITS[settings.equalities] if model.p else Merit)(model, point)
-        self.termination = Termination(model, settings, point, state.gradient_scale)
 
     def _subproblem(self, point: Iterate) -> Subproblem:
         b = self.curvature.matrix(point, self.state.multipliers)
@@ -179,6 +191,6 @@ class Iteration:
             # At a degenerate vertex lambda0 is one of many, and rounding may turn it negative.
             other = self.termination.measure(point, state.multipliers, residual)
             residuals = other if other.converged else residuals
-        state.residuals, state.gradient_scale = residuals, self.termination.scale
+        state.residuals, state.gradient_scale = residuals, self.termination.scale(point)
         if state.best.point is point:
             state.best = state.answer

@@ -18,7 +18,7 @@ import numpy as np
 from ..terms.arrays import EMPTY, EPS, TINY, Array, Matrix, every, is_finite
 from ..terms.box import Box
 from ..terms.model import Model
-from ..terms.point import Gradient, Iterate, Jacobian, Linearized, Trial
+from ..terms.point import Gradient, Iterate, Jacobian, Linearized, Noise, Trial
 from ..terms.settings import Settings
 from ..terms.status import Status, Stop
 from .differences.planner import Differences
@@ -26,6 +26,7 @@ from .functions import Constraint, Objective
 from .hessians import HessianSum
 from .limits import Limits, Tie
 from .rows import Rows
+from .spans import FirstSpans
 from .stale import CacheWatch
 
 FIXED_WIDTH = 100 * EPS  # relative: bounds that differ by little more than rounding fix a variable
@@ -119,7 +120,8 @@ class Problem(Model):
         general, insist = self.m + self.p - rows.bounds, self.settings.hessian == "exact"
         self._hessian_sum = HessianSum(self.free, self.total, general, insist)
         self._differences = Differences(self, self, self.settings)
-        self.differenced = self._differences.needed
+        self.differenced = self._differences.accuracy.differenced
+        self._spans = FirstSpans(self.box, self.differenced)
 
     def reduced(self, full: Array) -> Array:
         return full if self.n == self.total else full[self.free]
@@ -163,15 +165,11 @@ class Problem(Model):
         return f
 
     def jacobian(self, trial: Trial, size: Array) -> Jacobian:
-        full, parts = self.full(trial.x), []
-        for constraint, values in zip(self.constraints, trial.source, strict=True):
-            if constraint.matrix is not None:
-                parts.append(constraint.matrix)
-            elif constraint.differenced:
-                constraint.njev += 1
-                parts.append(self._differences.jacobian(constraint, trial.x, size, values))
-            else:
-                parts.append(constraint.jacobian(full))
+        full = self.full(trial.x)
+        given = [
+            c.matrix if c.linear or c.differenced else c.jacobian(full) for c in self.constraints
+        ]
+        parts = self._differences.jacobians(trial, size, given)
         # The result needs the fixed variables' columns.
         pairs = zip(self.constraints, parts, strict=True) if self.n < self.total else ()
         kept = [part if c.linear else part.copy() for c, part in pairs]
@@ -185,7 +183,7 @@ class Problem(Model):
         if self.function.gradient_runs_fun(full := self.full(point.x)):
             self._spend(1)
         given = self.function.gradient(full)
-        return Gradient(self.reduced(given), self._differences.beside_given_gradient(), given)
+        return Gradient(self.reduced(given), self._differences.accuracy, given)
 
     @cached_property
     def missing_hessians(self) -> list[str]:
@@ -205,8 +203,28 @@ class Problem(Model):
             return None
         return self._hessian_sum(self._constraint_hessians(trial, multipliers))
 
-    def sharpen(self) -> bool:
-        return self._differences.sharpen()
+    def sharpen(self, noise: Noise, scale: float) -> bool:
+        return self._differences.sharpen(noise, scale)
+
+    def look_further(self, point: Iterate) -> bool:
+        return self._differences.look_further(point)
+
+    def differentiate(self, trial: Trial, f: float) -> Iterate | None:
+        """The derivatives are taken again for as long as they show their own steps to be wrong."""
+        point = super().differentiate(trial, f)
+        while point is not None and (self._spans.correct(point) or self._differences.refit()):
+            if not self.differenced:
+                return self.with_new_spans(point)
+            if (better := super().differentiate(point.bare(), f)) is None:
+                break
+            point = better
+        return point
+
+    def _linearize(self, trial: Trial) -> Linearized | None:
+        point = super()._linearize(trial)
+        while point is not None and (self.p or not point.inside) and self._spans.correct(point):
+            point = super()._linearize(trial)
+        return point
 
     def probe_constraint(self, constraint: Constraint, points: Array) -> Array:
         """A constraint at each row of `points`; NaN, and no call, outside its guards."""
@@ -215,7 +233,7 @@ class Problem(Model):
         inside = np.logical_and.reduce((real > self.box.lower) & (real < self.box.upper), axis=1)
         for k in takewhile(lambda k: self.constraints[k] is not constraint, self._called):
             if k in self._fences and inside.any():
-                found = self._values(self.constraints[k], real[inside])
+                found = self._differences.values(self.constraints[k], real[inside])
                 inside[inside.copy()] = self._fences[k].admits(found).all(axis=1)
         if every(inside):
             return self._values(constraint, points)
@@ -246,7 +264,7 @@ class Problem(Model):
     def _inequality_values(self, constraint: Constraint, points: Array) -> Array:
         if every(constraint.lower == constraint.upper):
             return np.zeros((len(points), constraint.count))
-        return self._differences.constraint_values(constraint, points)
+        return self._differences.values(constraint, points)
 
     def _trial(self, x: Array, values: list[Array]) -> Trial[list[Array]]:
         self.watch.saw(x, values)

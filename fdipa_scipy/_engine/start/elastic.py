@@ -40,6 +40,8 @@ class Elastic(Model):
         box = Box(
             np.append(problem.box.lower, -np.inf), np.append(problem.box.upper, np.inf), start
         )
+        box.unit[:-1] = problem.box.unit
+        box.origin = None if problem.box.origin is None else np.append(problem.box.origin, 0.0)
         super().__init__(box, problem.m + 1, problem.curved[self.picked] * self.taken)
         self.guards[: problem.m] = problem.guards
         self.start = self._lift(start, origin)

@@ -30,7 +30,7 @@ RESISTS = 1e-7  # a multiplier of min z above this is not its error
 DIFFERENCE = 1e-8  # of the row's scale: the room that a step of the differences needs
 
 ATTEMPTS_BEFORE_RELAXING = 3
-ELASTIC = Settings(maxiter=200, gtol=1e-9, barrier_tol=1e-15)
+ELASTIC = Settings(maxiter=200, gtol=1e-9, barrier_tol=1e-15, scrutiny="none")
 
 
 class _Least(NamedTuple):

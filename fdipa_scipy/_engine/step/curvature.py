@@ -28,6 +28,10 @@ class Identity:
     def matrix(self, point: Iterate, multipliers: Array) -> Matrix | LowRank:
         return self.diagonal
 
+    def hessian(self, point: Iterate, multipliers: Array) -> Matrix | None:
+        """B, if it is the Lagrangian's own Hessian."""
+        return None
+
     def update(self, old: Iterate, new: Iterate, multipliers: Array, noisy: bool) -> None:
         """`noisy` says that the step is so short that the differences' error shows in it."""
 
@@ -61,6 +65,9 @@ class Exact(Identity):
         if point.x is not self.x:
             self._take(point, self.model.hessian(point, multipliers))
         return self.b
+
+    def hessian(self, point: Iterate, multipliers: Array) -> Matrix | None:
+        return None if (b := self.matrix(point, multipliers)) is self.diagonal else b
 
     def damping(self, point: Iterate, direction: Direction, share: float) -> float:
         if share == 1:

@@ -25,6 +25,7 @@ RESOLVED = 100  # difference steps: a shorter step only follows the error of the
 SIGNIFICANT = 10  # of the allowance for rounding and noise
 SHORTEST_SHARE = 1e-24  # of the first t
 ROUNDING = 4 * EPS
+SCATTER = 4  # times the noise: how far two values of one f may differ
 MOST_NOISE = 1e-4  # of f: a larger jump is not noise
 
 
@@ -99,8 +100,6 @@ class Line(Search):
 class Arc(Search):
     """Along a parabola that is bent before the first trial, and again by each one that misses."""
 
-    noise = 0.0
-
     def __init__(self, model: Model, settings: Settings, system: KKTSystem) -> None:
         super().__init__(model, settings, system)
         self.forecast = Forecast()
@@ -134,10 +133,8 @@ class Arc(Search):
                 continue
             if self._accepts(t, f, change, allowed):
                 yield Step(trial, f, t, t / path.first, -change > SIGNIFICANT * rounding)
-            if rounding < (noise := self._noise_seen(slope)) <= most_noise:
-                self.noise = noise
-                yield from self(point, direction, merit, keep)
-                return
+            if rounding < self._noise_seen(slope) <= most_noise:
+                return  # it has to be measured
             if point.relative_length(path.step) < RESOLVED * point.accuracy.forward_step:
                 return
             path.shorten(self._shrink(t * slope, change) * t)
@@ -148,7 +145,7 @@ class Arc(Search):
         if self.model.p:
             magnitude += penalty + float(merit.c.dot(point.row_scale[self.model.m :]))
         most_noise = 0.0 if point.accuracy.forward_step else MOST_NOISE * magnitude
-        return max(ROUNDING * magnitude, min(self.noise, most_noise)), most_noise
+        return max(ROUNDING * magnitude, SCATTER * point.accuracy.noise.value), most_noise
 
     def _path(self, point: Iterate, direction: Direction, keep: float) -> Parabola:
         keep = max(keep, BLOCKED_KEEP * (1 - min(direction.edge, direction.reach)))
@@ -163,12 +160,12 @@ class Arc(Search):
         return min(max(-0.5 * promised / (change - promised), DEEPEST_CUT * self.nu), self.nu)
 
     def _noise_seen(self, slope: float) -> float:
-        """A rise that stays as the step shrinks is noise in f. Then the gradient must lead."""
+        """A rise that stays as the step shrinks is noise in f."""
         if len(self.rejected) < 2:
             return 0.0
         (longer, before, _), (t, rise, _) = self.rejected[-2:]
         steady = rise > math.sqrt(t / longer) * before > 0 and rise > -t * slope
-        return 4 * rise if steady and rise > self.noise else 0.0
+        return SCATTER * rise if steady else 0.0
 
 
 SEARCHES: dict[str, type[Search]] = {"arc": Arc, "line": Line}

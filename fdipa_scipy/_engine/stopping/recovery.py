@@ -4,34 +4,26 @@ from __future__ import annotations
 
 import math
 from itertools import pairwise
-from typing import NamedTuple
 
 from ..step.search import Rejection, Step
-from ..terms.arrays import EMPTY, EPS
+from ..terms.arrays import EPS
 from ..terms.model import Model
-from ..terms.point import Iterate, Trial
+from ..terms.point import Iterate
 from ..terms.settings import Settings
-from ..terms.state import Observer, Residuals, State
-from ..terms.status import Status, Verdict
+from ..terms.state import Observer, Remedy, State
+from ..terms.status import Cause, Status, Verdict
+from .scrutiny import Credulity
 
 SHORT_STEP = 1e-3  # as t
-DOUBTFUL_SEARCH = 10  # counts as this many short steps: it is dear, so do not wait for many
+DOUBTFUL_SEARCH = 15  # counts as this many short steps: it is dear, so do not wait for many
 IDLE, IDLE_ACCEPTABLE = 10, 2  # steps without a fall in the merit or a halving of the error
+CUT_IDLE = 3  # such a step counts as this many if the search had to cut it
 LEFT_BEHIND = 1e-3  # a distance, relative to the variables' sizes
 FEASIBLE = 1e-6  # a relative error of the equalities
 FAR, TOO_FAR = 1e9, 1e20  # of the size at the start: unbounded if stuck there, and in any case
 RESTARTS_WITH_HESSIAN = 3
 # A wrong gradient shows as rises above rounding, at rates that agree and are not negligible.
 ROUNDING, AGREEMENT, NEGLIGIBLE = 1e3 * EPS, 0.01, 1e-3
-
-
-class Remedy(NamedTuple):
-    """What the loop should do: go on from `point`, or end there with a verdict."""
-
-    point: Iterate
-    restart: bool = False  # with fresh lambda, B and c
-    verdict: Verdict | None = None
-    residuals: Residuals | None = None  # if the point is an earlier one
 
 
 class Recovery:
@@ -42,11 +34,12 @@ class Recovery:
     least_error: float
 
     def __init__(
-        self, model: Model, settings: Settings, start: Iterate, observer: Observer
+        self, model: Model, settings: Settings, scrutiny: Credulity, observer: Observer
     ) -> None:
-        self.model, self.settings, self.start, self.observer = model, settings, start, observer
+        self.model, self.settings, self.observer = model, settings, observer
+        self.scrutiny, self.start = scrutiny, scrutiny.termination.scale.start
         self.acceptable: Remedy | None = None  # to end at the latest such point
-        self.may_sharpen, self.doubts_gradient = start.accuracy.differenced, False
+        self.cause: Cause | None = None
         self.restarts = self.futile_restarts = self.steps_since_restart = 0
         self._forget_steps()
 
@@ -54,6 +47,7 @@ class Recovery:
         self.short_steps = self.short_steps + 1 if step.t < SHORT_STEP else 0
         self.steps_since_restart += 1
         self.merit_fell = step.significant
+        self.idle_weight = 1 if step.share == 1 else CUT_IDLE
         self.below_xtol = distance < self.settings.xtol
 
     def note_rejections(self, f: float, slope: float, rejected: list[Rejection]) -> None:
@@ -61,7 +55,7 @@ class Recovery:
         rates = [rise / t for t, rise, _ in rejected if rise > ROUNDING * abs(f)]
         steady = [a for a, b in pairwise(rates) if abs(a - b) < AGREEMENT * abs(a)]
         if len(steady) >= 2 and steady[-1] > -NEGLIGIBLE * slope:
-            self.doubts_gradient = True
+            self.cause = Cause.GRADIENT
             self.short_steps += DOUBTFUL_SEARCH
 
     def is_stuck(self, state: State) -> bool:
@@ -73,9 +67,10 @@ class Recovery:
         error = max(residuals.error, residuals.infeasibility)
         if halved := error < 0.5 * self.least_error:
             self.least_error = error
-        self.idle_steps = 0 if halved or self.merit_fell else self.idle_steps + 1
+        self.idle_steps = 0 if halved or self.merit_fell else self.idle_steps + self.idle_weight
         return (
             self.idle_steps >= (IDLE_ACCEPTABLE if self.acceptable else IDLE)
+            or residuals.final
             or self.below_xtol
             or point.extent > TOO_FAR * self.start.extent
         )
@@ -96,28 +91,18 @@ class Recovery:
         ran_off = point.extent > FAR * self.start.extent and point.f < self.start.f
         if ran_off and state.residuals.infeasibility < FEASIBLE and self.acceptable is None:
             return Remedy(point, verdict=Verdict(Status.UNBOUNDED))
-        if self.may_sharpen:
-            self.may_sharpen = False
-            if (sharper := self._sharpen(point)) is not None:
-                return Remedy(sharper)
+        if (remedy := self.scrutiny.after_stall(state, self.acceptable is not None)) is not None:
+            self.acceptable = None
+            return remedy
         return self.acceptable or self._last_resort(state)
 
     def _last_resort(self, state: State) -> Remedy:
-        return Remedy(state.point, verdict=Verdict(Status.STALLED, EMPTY, self.doubts_gradient))
+        cause = self.scrutiny.cause(state) or self.cause
+        return Remedy(state.point, verdict=Verdict(Status.STALLED, cause=cause))
 
     def _forget_steps(self) -> None:
-        self.short_steps = self.idle_steps = 0
+        self.short_steps = self.idle_steps = self.idle_weight = 0
         self.least_error, self.merit_fell, self.below_xtol = math.inf, True, False
-
-    def _sharpen(self, point: Iterate) -> Iterate | None:
-        """The point with better derivatives; None if there are none to be had."""
-        if not self.model.sharpen():
-            return None
-        bare = Trial(point.x, point.rows, self.model.m, point.source)
-        sharper = self.model.differentiate(bare, point.f) or point
-        if self.acceptable is not None and self.acceptable.point is point:
-            self.acceptable = self.acceptable._replace(point=sharper)
-        return sharper
 
 
 def _has_left(before: Iterate, point: Iterate) -> bool:

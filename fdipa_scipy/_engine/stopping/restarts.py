@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 from ..terms.point import Iterate
-from ..terms.state import State
+from ..terms.state import Remedy, State
 from ..terms.status import Status, Verdict
-from .recovery import FEASIBLE, Recovery, Remedy
+from .recovery import FEASIBLE, Recovery
 from .restoration import restore_equalities, unmet_equalities
 
 # The short steps in a row that mean being stuck.
@@ -34,7 +34,7 @@ class Restarting(Recovery):
                 exploded and (self.steps_since_restart or not self.restarts)
             ):
                 return True
-        coarse = self.may_sharpen and residuals.error < CLOSE
+        coarse = state.point.accuracy.forward_step and residuals.error < CLOSE
         return self.short_steps >= (CRAWL_COARSE if coarse else CRAWL)
 
     def may_restart(self) -> bool:
@@ -50,10 +50,8 @@ class Restarting(Recovery):
             self.futile_restarts = 0
         else:
             self.futile_restarts += 1
-            sharper = self._sharpen(point)
-            if sharper is None and self.futile_restarts >= FUTILE_RESTARTS:
+            if self.futile_restarts >= FUTILE_RESTARTS:
                 return self._give_up(state)
-            point = sharper or point
         self.restarts, self.steps_since_restart = self.restarts + 1, 0
         self.at_last_restart = point.f, infeasibility
         return Remedy(self._restore(point) if infeasibility > UNMET else point, restart=True)

@@ -2,140 +2,132 @@
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from ..step.search import Rejection
-from ..terms.arrays import EPS, TINY, Array, largest
+from ..terms.arrays import EPS, TINY, Array, every, largest, max_norm
 from ..terms.model import Model
 from ..terms.point import Iterate
 from ..terms.settings import Settings
 from ..terms.state import Residuals
+from .scale import NEARBY, GradientScale
 
-# The default tolerances; docs/algorithm.md explains the test.
-STATIONARITY, DIFFERENCED_STATIONARITY, ABSOLUTE, GAP, EQUALITIES = 1e-7, 1e-6, 1e-8, 1e-10, 1e-9
-ACCEPTABLE = 1e-6  # the error that counts as converged once no step makes progress
-NOISIEST = 1e-3  # the largest that noise in the functions may excuse
-LOOSE, DIFFERENCED_LOOSE = 1e-5, 1e-2  # of the gradient scale; rounding may forbid a stricter one
-ORDER_ONE = 2.0  # an absolute tolerance means something only while |f| is below this
 
-NEARBY = 0.1  # a distance, relative to the variables' sizes
-FORGETTING_DISTANCE, REMEMBERED = 0.25, 0.1  # a move this long keeps this much of the scale
-SHORTEST_SECANT, SHORTEST_PROBE = 1e-5, 1e-3  # distances below which a slope is mostly error
+class Tolerances(NamedTuple):
+    stationarity: float  # of the gradient around the point
+    gap: float  # the sum of multiplier times slack, of how much f varies
+    equalities: float  # of each row's scale
+    absolute: float = math.inf  # the Lagrangian's gradient itself, as trust-constr promises
+
+
+DEFAULT, DIFFERENCED = Tolerances(1e-7, 1e-10, 1e-9, 1e-8), Tolerances(1e-6, 1e-10, 1e-9, 1e-8)
+ACCEPTABLE = Tolerances(1e-6, 1e-6, 1e-8)  # enough once no step makes progress
 EQUALITY_SHARE = 10  # the equalities are met this much more closely than a given tolerance
+ORDER_ONE, STEEP = 2.0, 10  # an absolute tolerance fits only below this |f| and this gradient
+LEAST_F_SHARE = 1e-5  # of how much f varies: an |f| below this is an accident of its origin
+LEAST_GAP = 1e-4  # of the tolerance: not worth aiming below
 
-SLACK_FLOOR = 8 * EPS  # of the row's scale
-HELD = 1e-13  # an equality met this well, relative to its scale, is left alone
+NOISE_MARGIN = 10  # times the noise: a residual that it explains
+NOISIEST = 3e-2  # of the gradient: a larger error is no answer, whatever explains it
+VANISHED = 1e-20  # of the gradient around it: such an f is zero, and gives no scale
+SLACK_FLOOR, HELD = 8, 450  # times a row's rounding: no slack aims lower, no equality closer
+PLUNGE = 1e-3  # of |f|: a fall that the derivatives missed, or that the least slacks hide
+BIAS = 1e-10  # of |f|: what the one-sidedness of forward differences may cost
 
 
 def residual_to_remove(model: Model, point: Iterate) -> Array:
     """g and h, less what is only rounding: a step must not aim closer than it can land."""
-    m = model.m
-    residual = np.minimum(point.rows + SLACK_FLOOR * point.row_scale, 0.0)
+    m, rounding = model.m, point.row_rounding
+    residual = np.minimum(point.rows + (SLACK_FLOOR * rounding + point.accuracy.noise.rows), 0.0)
     if model.p:
-        residual[m:] = point.h * (abs(point.h) > HELD * point.row_scale[m:])
+        residual[m:] = point.h * (abs(point.h) > HELD * rounding[m:])
     return residual
 
 
 class Termination:
-    """Measures residuals against `scale`, the size of the gradient around the current point.
-
-    The gradient at the point itself will not do, since it vanishes at an interior minimum; nor
-    will the gradient at the start, since a steep start would loosen the test.
-    """
-
-    def __init__(self, model: Model, settings: Settings, point: Iterate, scale: float) -> None:
-        self.model, given = model, settings.gtol
-        if given is None:
-            self.relative = DIFFERENCED_STATIONARITY if point.accuracy.differenced else STATIONARITY
-            self.absolute, self.equalities, self.gap = ABSOLUTE, EQUALITIES, GAP
-        else:
-            self.relative, self.absolute, self.equalities, self.gap = (
-                given,
-                given,
-                given / EQUALITY_SHARE,
-                given,
-            )
+    def __init__(self, model: Model, settings: Settings, start: Iterate) -> None:
+        self.model, self.scale, given = model, GradientScale(start), settings.gtol
+        self.wanted = DIFFERENCED if start.accuracy.differenced else DEFAULT
+        if given is not None:
+            self.wanted = Tolerances(given, given, given / EQUALITY_SHARE, given)
         if settings.barrier_tol is not None:
-            self.gap = settings.barrier_tol
-        self.local = largest(abs(point.grad) * point.size)
-        self.scale = max(scale, self.local)
-        self.first_f = abs(point.f)
-        self.least_gap = 0.0  # not worth aiming below
-        self.last_step: tuple[Iterate, Iterate, float] | None = None
+            self.wanted = self.wanted._replace(gap=settings.barrier_tol)
+        self.enough = Tolerances(*map(max, self.wanted, ACCEPTABLE))
+        self.least_gap, self.plunged = 0.0, False
+        self.slope_limits: Array | None = None  # for each variable, once a challenge asks
 
     def moved(self, old: Iterate, new: Iterate, distance: float) -> None:
-        self.local = largest(abs(new.grad) * new.size)
-        if not new.accuracy.sound:
-            return
-        self.scale = max(self.local, self.scale * REMEMBERED ** (distance / FORGETTING_DISTANCE))
-        self.last_step = old, new, distance
-        if self.scale < 1 and distance < NEARBY:
-            self.scale = max(self.scale, self._gradient_nearby(SHORTEST_SECANT))
-
-    def sharpened(self, point: Iterate) -> None:
-        if self.last_step is not None and self.last_step[1].x is point.x:
-            self.last_step = self.last_step[0], point, self.last_step[2]
-
-    def note_rejections(self, point: Iterate, d: Array, rejected: list[Rejection]) -> None:
-        """A rise of f close by shows the scale when the run starts at a minimum."""
-        length = point.relative_length(d)
-        for t, _, f in reversed(rejected):  # the closest: a wall farther off says nothing
-            if SHORTEST_PROBE <= t * length <= FORGETTING_DISTANCE:
-                self.scale = max(self.scale, (f - point.f) / (t * length))
-                return
+        self.scale.moved(old, new, distance)
+        if new.accuracy.differenced and (fall := old.f - new.f) > PLUNGE * self.magnitude(new):
+            foreseen = float((abs(old.grad) + abs(new.grad)).dot(abs(new.x - old.x)))
+            self.plunged = fall > NOISE_MARGIN * foreseen
 
     def measure(self, point: Iterate, estimate: Array, residual: Array) -> Residuals:
         """`estimate` is lambda0 and mu0; `residual` is from `residual_to_remove`."""
-        model = self.model
-        multipliers = np.maximum(estimate, model.least_multipliers) if self.local else 0 * estimate
+        model, noise = self.model, point.accuracy.noise
+        multipliers = np.maximum(estimate, model.least_multipliers) * bool(point.variation)
         lagrangian = abs(point.grad + point.transposed.dot(multipliers))
-        stationarity = largest(lagrangian * point.size)
-        if model.p:
-            magnitudes, infeasibility = abs(multipliers), largest(point.equality_error)
-            gap = float(magnitudes.dot(abs(residual)))
-        else:
-            magnitudes, infeasibility, gap = multipliers, 0.0, -float(multipliers.dot(residual))
+        stationarity, weights = largest(lagrangian * point.size), abs(multipliers)
+        gap = float(weights.dot(abs(residual)))
+        infeasibility = largest(point.equality_error) if model.p else 0.0
 
-        # Whichever is stricter counts: the problem's own scale, or an absolute one.
-        scale = self.scale + TINY
-        strict = max(self.local, min(scale, 1.0))
-        f_scale = min(max(point.variation, strict), max(abs(point.f), 1.0, 1e-5 * point.variation))
-        self.least_gap = 1e-4 * min(self.gap, GAP) * f_scale
-        error = max(stationarity / strict, gap / max(point.variation, strict))
-        amplification = float(magnitudes.dot(point.row_scale)) / max(point.variation, scale)
-        tolerance = max(ACCEPTABLE, self.relative, min(point.accuracy.tolerable_error, NOISIEST))
-        noise = min(10 * point.accuracy.gradient_noise, NOISIEST * scale)
-        if not stationarity <= max(tolerance * scale, noise):
-            return Residuals(multipliers, error, infeasibility, amplification)
+        if point.accuracy.curvature is not None:
+            self.scale.include(NEARBY * point.accuracy.curvature * point.size)
+        # The gradient around the point counts only up to |f|, or a wall nearby would excuse all.
+        around, size_of_f = self.scale(point) + TINY, max(abs(point.f), 1.0)
+        slope = max(largest(abs(point.grad) * point.size), min(around, size_of_f))
+        variation = max(point.variation, slope)
+        f_scale = min(variation, max(size_of_f, LEAST_F_SHARE * point.variation))
+        self.least_gap = LEAST_GAP * min(self.wanted.gap, DEFAULT.gap) * f_scale
+        error = max(stationarity / slope, gap / variation)
+        amplification = float(weights.dot(point.row_scale)) / max(point.variation, around)
+        found = Residuals(multipliers, error, infeasibility, amplification)
 
-        # In large units, rounding puts the absolute scale out of reach.
-        share = DIFFERENCED_LOOSE if point.accuracy.differenced else LOOSE
-        loose = share * min(scale, self._gradient_nearby(TINY)) if strict < share * scale else 0.0
+        # Noise excuses an error in the gradient, and a slope that promises less than f scatters.
+        most = NOISIEST * (around if abs(point.f) < VANISHED * around else slope)
+        blur = min(
+            max(NOISE_MARGIN * noise.gradient, math.sqrt(NOISE_MARGIN * noise.value * slope)), most
+        )
+        if not stationarity <= max(self.enough.stationarity * slope, blur):
+            return found
+        row_blur = HELD * point.row_rounding + NOISE_MARGIN * noise.rows
+
+        def holds(tolerances: Tolerances, blur: float) -> bool:
+            stationary = stationarity <= max(tolerances.stationarity * slope, blur)
+            complementary = gap <= max(tolerances.gap * f_scale, NOISE_MARGIN * noise.value)
+            allowed = np.maximum(tolerances.equalities * point.row_scale, row_blur)
+            return stationary and complementary and every(abs(point.h) <= allowed[model.m :])
+
+        resolved = noise.gradient <= NOISIEST * around  # the differences see the gradient at all
+        visible = amplification * EPS <= self.enough.stationarity  # past the multipliers' rounding
         acceptable = (
-            stationarity <= max(tolerance * max(strict, loose), noise)
-            and gap <= max(tolerance, self.gap) * max(f_scale, loose)
-            and infeasibility <= max(self.equalities, 1e-2 * tolerance)
-            and amplification * EPS <= tolerance  # or the multipliers' rounding hides the gradient
-            and point.accuracy.sound
-            # What the floor under the slacks hides is large only where f plunges at the boundary.
-            and magnitudes.dot(abs(point.rows))
-            <= max(1e-3, self.gap) * max(abs(point.f), self.first_f, 1.0)
+            resolved and visible and self._settled(point, weights) and holds(self.enough, blur)
         )
+        if not acceptable:
+            return found
+        absolute = self.wanted.absolute * max(1.0, max_norm(point.grad) / STEEP)
         converged = (
-            acceptable
-            and stationarity <= self.relative * strict
-            and gap <= self.gap * f_scale
-            and infeasibility <= self.equalities
-            and (
-                abs(point.f) > ORDER_ONE
-                or largest(lagrangian) <= self.absolute * max(1.0, 0.1 * largest(abs(point.grad)))
-            )
+            holds(self.wanted, 0.0)
+            and (self.slope_limits is None or every(lagrangian <= self.slope_limits))
+            and (abs(point.f) > ORDER_ONE or largest(lagrangian) <= absolute)
         )
-        return Residuals(multipliers, error, infeasibility, amplification, converged, acceptable)
+        if noise.measured and blur > self.enough.stationarity * slope:
+            error = max(error, noise.gradient / around)
+            return found._replace(error=error, acceptable=True, final=True)
+        return found._replace(converged=converged, acceptable=True)
 
-    def _gradient_nearby(self, least_distance: float) -> float:
-        """What the curvature along the last step says of the gradient a little way off."""
-        if self.last_step is None:
-            return self.scale
-        old, new, distance = self.last_step
-        return largest(abs(new.grad - old.grad) * new.size) * NEARBY / max(distance, least_distance)
+    def _settled(self, point: Iterate, weights: Array) -> bool:
+        """No fall of f hides below the least slacks, or within a difference step."""
+        magnitude = self.magnitude(point)
+        hidden = weights.dot(abs(point.rows)) > max(PLUNGE, self.wanted.gap) * max(magnitude, 1.0)
+        biased = False
+        if (step := point.accuracy.forward_step) and self.scale.last_step:
+            old, new, distance = self.scale.last_step
+            curvature = largest(abs(new.grad - old.grad) * new.size) / max(distance, step)
+            biased = curvature * step**2 > BIAS * magnitude
+        return not (hidden or biased or self.plunged)
+
+    def magnitude(self, point: Iterate) -> float:
+        return max(abs(point.f), abs(self.scale.start.f))

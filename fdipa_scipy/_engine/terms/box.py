@@ -1,4 +1,4 @@
-"""The bounds of the free variables, and the size of each variable."""
+"""The bounds of the free variables, and the span of each variable."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ import numpy as np
 from .arrays import Array, every
 
 START_DEPTH = 1e-2  # of its size: how far inside a variable starts that was on or past a bound
-SMALLEST_UNIT = 1e-3  # that x0 alone can show
-NEARLY_ZERO = 1e-7  # a start below this shows no unit
+WIDE = 1e3  # a start further than this from 1 shows another unit
+NOTHING = 1e-20  # no unit is smaller
+OFFSET = 10  # bounds this many widths from zero show that zero is not the variable's origin
 
 
 class Box:
@@ -22,13 +23,27 @@ class Box:
         self.sign = np.ones(self.count)
         self.sign[: len(low)] = -1.0
         self.offset = np.concatenate((-lower[low], upper[high]))
-        # A variable counts as about 1 unless its start or its bounds show it to be smaller.
+        # The first guess: about 1, unless the start or the bounds show otherwise.
         shown = abs(start)
-        shown[shown < NEARLY_ZERO] = 1.0
-        self.unit = np.minimum(np.maximum(shown, SMALLEST_UNIT), np.minimum(self.width, 1.0))
+        self.guessed = shown < 1 / WIDE  # zero shows nothing, and 1e-9 may be a unit or stand for 0
+        self.unit = np.maximum(np.minimum(shown, 1.0), shown / WIDE)
+        self.unit[shown < NOTHING] = 1.0
+        self.unit = np.minimum(self.unit, self.width)
+        self.start = np.minimum(np.maximum(start, lower), upper)
+        self.origin: Array | None = None
+        if (far_off := self.width < shown / OFFSET).any():
+            self.learn(far_off, self.start, self.width)
 
     def size(self, x: Array) -> Array:
-        return np.maximum(abs(x), self.unit)
+        """The span: how far each variable moves before the functions change character."""
+        return np.maximum(abs(x if self.origin is None else x - self.origin), self.unit)
+
+    def learn(self, which: Array, x: Array, span: Array) -> None:
+        """From now on these variables have this span around x."""
+        self.unit = np.where(which, np.minimum(span, self.width), self.unit)
+        if (offset := which & (abs(x) > self.unit)).any() or self.origin is not None:
+            before = 0.0 if self.origin is None else np.where(which, 0.0, self.origin)
+            self.origin = np.where(offset, x, before)
 
     def contains(self, x: Array) -> bool:
         return every((x > self.lower) & (x < self.upper) if self.count else np.isfinite(x))

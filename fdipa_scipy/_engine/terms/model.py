@@ -12,7 +12,7 @@ import numpy as np
 
 from .arrays import EMPTY, Array, Matrix, absolute, largest
 from .box import Box
-from .point import Gradient, Iterate, Jacobian, Linearized, Trial
+from .point import Gradient, Iterate, Jacobian, Linearized, Noise, Trial
 
 
 class Model(ABC):
@@ -57,8 +57,12 @@ class Model(ABC):
         least[self.m :] = -np.inf
         return least
 
-    def sharpen(self) -> bool:
-        """Make later derivatives more accurate, if that is possible."""
+    def sharpen(self, noise: Noise, scale: float) -> bool:
+        """Fits later derivatives to this noise in an f that varies by `scale`. False if in vain."""
+        return False
+
+    def look_further(self, point: Iterate) -> bool:
+        """Lengthens the spans of variables that differences have never seen to matter, if any."""
         return False
 
     def linearize(self, trial: Trial) -> Linearized | None:
@@ -81,6 +85,17 @@ class Model(ABC):
             return None
         iterate = Iterate(point, f, self.gradient(point, f))
         return iterate if iterate.variation < math.inf else None
+
+    def again(self, point: Iterate) -> Iterate:
+        """With its derivatives taken anew, if those are finite."""
+        return self.differentiate(point.bare(), point.f) or point
+
+    def with_new_spans(self, point: Iterate) -> Iterate:
+        """The same derivatives, after the box has learnt other spans."""
+        size, jacobian = self.box.size(point.x), Jacobian(point.jacobian, point.user_jacobians)
+        row_scale = absolute(point.jacobian).dot(size)
+        linearized = Linearized(point, jacobian, point.transposed, size, row_scale)
+        return Iterate(linearized, point.f, Gradient(point.grad, point.accuracy, point.user_grad))
 
     def _linearize(self, trial: Trial) -> Linearized | None:
         size = self.box.size(trial.x)

@@ -6,9 +6,12 @@ Each is complete when it is made and never changes. A later stage serves whereve
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
-from .arrays import EPS, TINY, Array, Matrix, largest
+import numpy as np
+
+from .arrays import EPS, TINY, Array, Matrix, absolute, every, largest
 
 Source = TypeVar("Source")
 
@@ -23,6 +26,10 @@ class Trial(Generic[Source]):
         self.x, self.rows, self.source = x, rows, source
         self.g, self.h = rows[:m], rows[m:]
         self.inside = not m or largest(self.g) < 0
+
+    def bare(self) -> Trial[Source]:
+        """Without derivatives, so that they are taken anew."""
+        return Trial(self.x, self.rows, len(self.g), self.source)
 
 
 class Jacobian(NamedTuple):
@@ -43,14 +50,16 @@ class Linearized(Trial[Source]):
         self.g, self.h, self.inside = trial.g, trial.h, trial.inside
         self.jacobian, self.user_jacobians = jacobian
         self.transposed = transposed
-        self.size = size  # the typical magnitude of each variable
+        self.size = size  # the span of each variable
         self.extent = largest(size)
         self.row_scale = row_scale  # how much each row moves when the variables move by their size
 
-    @property
+    @cached_property
     def row_rounding(self) -> Array:
         """How much each row moves when the variables move by their rounding."""
-        return EPS * self.row_scale
+        if every(abs(self.x) <= self.size):
+            return EPS * self.row_scale
+        return EPS * absolute(self.jacobian).dot(np.maximum(abs(self.x), self.size))
 
     @property
     def equality_error(self) -> Array:
@@ -62,14 +71,23 @@ class Linearized(Trial[Source]):
         return largest(abs(move) / self.size)
 
 
+class Noise(NamedTuple):
+    """How much the functions scatter around a smooth course."""
+
+    value: float = 0.0  # f, with what the rows add through their multipliers
+    gradient: float = 0.0  # that of the Lagrangian, times the spans
+    rows: Array | float = 0.0
+    measured: bool = False  # and not only inferred from rounding
+
+
 class Accuracy(NamedTuple):
     """How far the first derivatives at a point can be trusted."""
 
     differenced: bool = False  # some derivative is
-    tolerable_error: float = 0.0  # the KKT error that noise in the functions makes unavoidable
-    gradient_noise: float = 0.0  # in the gradient times the variables' sizes
-    sound: bool = True  # False if the differences could not resolve the gradient
-    forward_step: float = 0.0  # relative, while the gradient comes from forward differences
+    noise: Noise = Noise()
+    forward_step: float = 0.0  # relative, while a derivative comes from forward differences
+    step: float = 0.0  # the longest difference step, relative
+    curvature: Array | None = None  # of f along each axis, from second differences
 
 
 class Gradient(NamedTuple):

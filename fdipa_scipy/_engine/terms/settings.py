@@ -44,6 +44,7 @@ class Settings:
     estimate: str = "deflected"  # the direction whose multipliers teach B and become mu
     recovery: str = "restart"
     look_ahead: bool = True
+    scrutiny: str = "full"  # of noise, spans, kinks and saddles, when the run stops
 
     finite_diff: str = "2-point"
     absolute_step: Array | None = None

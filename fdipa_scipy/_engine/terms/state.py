@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from .arrays import EMPTY, Array
 from .point import Iterate, Trial
+from .status import Verdict
 
 
 class Residuals(NamedTuple):
@@ -18,6 +19,7 @@ class Residuals(NamedTuple):
     amplification: float = 0.0  # of the gradient, by the multipliers
     converged: bool = False
     acceptable: bool = False  # converged, if rounding turns out to forbid more
+    final: bool = False  # the measured noise does forbid more
 
 
 class Answer(NamedTuple):
@@ -26,6 +28,15 @@ class Answer(NamedTuple):
     point: Trial
     f: float = math.nan
     residuals: Residuals = Residuals()
+
+
+class Remedy(NamedTuple):
+    """What the loop should do: go on from `point`, or end there with a verdict."""
+
+    point: Iterate
+    restart: bool = False  # with fresh lambda, B and c
+    verdict: Verdict | None = None
+    residuals: Residuals | None = None  # if the point is an earlier one
 
 
 class Learned(Protocol):

@@ -1,6 +1,6 @@
 """How a run can end."""
 
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
 from .arrays import EMPTY, Array
@@ -22,12 +22,18 @@ class Status(IntEnum):
     CALLBACK = 99
 
 
+class Cause(Enum):
+    GRADIENT = auto()  # it seems wrong
+    NOISE = auto()
+    KINK = auto()
+
+
 class Verdict(NamedTuple):
     """A status, with what its message needs."""
 
     status: Status
     conflict: Array = EMPTY  # rows that could not be met together
-    doubts_gradient: bool = False
+    cause: Cause | None = None  # why no step makes progress
 
 
 class Stop(Exception):

@@ -3,8 +3,24 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
+from ...linear.assembly import coordinates
 from ...terms.arrays import Array, Sparse
+
+
+class Colouring:
+    """A pattern without the fixed variables' entries, and a colour for each free variable."""
+
+    def __init__(self, pattern: Sparse, free: Array) -> None:
+        reduced = pattern[:, free]
+        self.colours = colour_columns(reduced)
+        self.count = int(self.colours.max(initial=-1)) + 1
+        row, column = coordinates(reduced)
+        structure = (np.zeros(reduced.nnz), (row, free[column]))
+        self.pattern: Sparse = sparse.csc_matrix(structure, shape=pattern.shape)
+        self.row, column = coordinates(self.pattern)
+        self.axis = np.searchsorted(free, column)  # of each entry, among the free variables
 
 
 def colour_columns(pattern: Sparse) -> Array:

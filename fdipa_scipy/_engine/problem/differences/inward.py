@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 
 from ...linear.hinge import hinge_least_squares
 from ...linear.system import KKTSystem
-from ...terms.arrays import TINY, Array, dense, row_norms
+from ...terms.arrays import TINY, Array, dense
 from ...terms.model import Model
 from ...terms.point import Linearized
 
@@ -16,17 +16,21 @@ LONGEST_MOVE = 1e6  # of the step
 ROOM, CURVED_ROOM = 1.2, 10  # for a step, and for a row that curves over it
 SLACK_USED = 0.5
 NEAR = 1e2  # steps: a row farther off is not in the way
-SOFTNESS, IGNORED = 1e-8, 1e100  # of an inequality, relative, and of an equality
+SOFTNESS, IGNORED = 1e-8, 1e100  # of a row of the fence, relative, and of any other
 NNLS_STEPS = 30  # for each row
 
 
-def inward_move(model: Model, system: KKTSystem, point: Linearized, lengths: Array) -> Array:
-    """Exact where that is cheap and possible, else a compromise that the caller must shorten."""
-    m, relative = model.m, point.relative_length(lengths)
-    room = ROOM * row_norms(point.jacobian, lengths)
-    room += CURVED_ROOM * relative**2 * model.curved * point.row_scale
+def inward_move(
+    model: Model, system: KKTSystem, point: Linearized, fence: Array, room: Array, relative: float
+) -> Array:
+    """Makes `room` under each row of `fence`, for steps of this `relative` length.
+
+    Exact where that is cheap and possible, else a compromise that the caller must shorten.
+    """
+    m = model.m
+    room = ROOM * room + CURVED_ROOM * relative**2 * model.curved * point.row_scale
     excess = SLACK_USED * point.rows + room
-    near = (excess[:m] > -NEAR * relative * point.row_scale[:m]).nonzero()[0]
+    near = (fence & (excess[:m] > -NEAR * relative * point.row_scale[:m])).nonzero()[0]
     if 0 < len(near) * model.n <= EXACT_UP_TO:
         scale = point.row_scale[near] + TINY
         normals = dense(point.jacobian[near]) * point.size / scale[:, None]
@@ -34,7 +38,8 @@ def inward_move(model: Model, system: KKTSystem, point: Linearized, lengths: Arr
         if move is not None:
             return relative * point.size * move
     softness = SOFTNESS * point.row_scale**2 + TINY
-    excess[m:], softness[m:] = 0.0, IGNORED  # the equalities do not matter here
+    ignored = np.concatenate((~fence, np.ones(model.p, bool)))
+    excess[ignored], softness[ignored] = 0.0, IGNORED
     return hinge_least_squares(system, point.size**-2, point.jacobian, excess, softness, m)
 
 

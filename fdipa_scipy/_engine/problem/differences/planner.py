@@ -1,30 +1,43 @@
-"""Plans a problem's differences and says how accurate they are. The gate makes the calls."""
+"""Plans a problem's differences and says how accurate they are. The gate makes the calls.
+
+One simulation gives every function, so they all use the same points wherever they can.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from functools import cache, partial
-from typing import Protocol
+from functools import partial
+from typing import Protocol, cast
 
 import numpy as np
 
-from ...terms.arrays import EPS, Array, Matrix
+from ...linear.limits import refuse_dense_jacobian
+from ...terms.arrays import EPS, TINY, Array, Matrix, absolute, every, largest, max_norm
 from ...terms.model import Model
-from ...terms.point import Accuracy, Gradient, Linearized
+from ...terms.point import Accuracy, Gradient, Iterate, Jacobian, Linearized, Noise, Trial
 from ...terms.settings import Settings
-from ..functions import Constraint, Objective
-from .gradient import GradientByDifferences
-from .jacobian import JacobianByDifferences
+from ..functions import Constraint, Function, Objective
+from ..rows import Rows
+from .colouring import Colouring
+from .placement import Placer, Stencil
+from .rounding import rounding_of
+from .slopes import Probe, Slopes, coloured_slopes, dense_slopes
+from .steps import CENTRAL_STEP, FORWARD_STEP, Steps
 
-MARGIN = 30  # of the KKT error over the relative error of the derivatives
-SOUND, UNSOUND = 1e-4, 1e-2  # relative errors of a gradient that are always and never acceptable
-SOUND_LOSS = 10  # between those, the accuracy that shortened steps may cost
-THIN_SET_ERROR = 3e-7  # a thin set excuses less than noise does
+FORWARD_DIGITS = 1e3  # a forward difference must exceed the noise in f this many times
+VISIBLE = 4  # a change of f this many times its noise is a signal
+MOST_GROWTH = 100  # of the step, when no signal shows
+MOST_REMEMBERED = 4_000_000  # values of one function
+REFITS = 8  # at one point
+SEEN = 1e2 * EPS  # of a function's value
+FURTHER = 1e4, 1e8, 1e12  # times the usual step
 
 
 class Gate(Protocol):
     function: Objective
     constraints: Sequence[Constraint]
+    rows: Rows
     free: Array
     total: int
 
@@ -34,63 +47,214 @@ class Gate(Protocol):
 
 class Differences:
     def __init__(self, gate: Gate, model: Model, settings: Settings) -> None:
-        self.gate = gate
-        self._jacobians = {
-            c: JacobianByDifferences(c, model.box, gate.free, gate.total, settings)
-            for c in gate.constraints
-            if c.differenced
-        }
-        differenced = gate.function.differenced
-        self._gradient = GradientByDifferences(model, gate.free, settings) if differenced else None
-        self.needed = differenced or bool(self._jacobians)
-        self._jacobian_error = max([c.precision for c in self._jacobians], default=EPS) ** (2 / 3)
-        self._probed: dict[Constraint, tuple[Array, Array]] = {}
+        self.gate, self.model = gate, model
+        self.place = Placer(model)
+        given = settings.absolute_step, settings.relative_step
+        self.shared = Steps(settings.finite_diff, *given, gate.free)
+        self.steps: dict[Function, Steps] = {}
+        self.colourings: dict[Function, Colouring] = {}
+        for c in (c for c in gate.constraints if c.differenced):
+            self.steps[c] = self.shared
+            if c.scheme or c.relative_step is not None:
+                own = given if c.relative_step is None else (None, c.relative_step)
+                self.steps[c] = Steps(c.scheme or settings.finite_diff, *own, gate.free)
+            if c.precision > EPS:
+                self.steps[c].refine(c.precision ** (1 / 3))
+            if c.sparsity is None:
+                refuse_dense_jacobian(c.count, gate.total)
+            elif c.sparsity.shape != (c.count, gate.total):
+                raise ValueError(
+                    f"`{c.name}.finite_diff_jac_sparsity` must have shape {(c.count, gate.total)}, "
+                    f"not {c.sparsity.shape}."
+                )
+            else:
+                self.colourings[c] = Colouring(c.sparsity, gate.free)
+        if gate.function.differenced:
+            self.steps[gate.function] = self.shared
+        self.accuracy = self._accuracy(Noise())
+        self._seen = ~model.box.guessed  # a difference has shown that the variable matters
+        self._rows: Array | None = None  # of the latest trial
+        self._values: dict[Function, dict[int, Array]] = {}  # around it
+        self._stencil: Stencil | None = None  # that the constraints used there
+        self._jacobians: dict[Function, Matrix] = {}
+        self._wanted: float | None = None  # a step that would suit the noise in f better
+        self._refits = 0
 
-    def jacobian(self, constraint: Constraint, x: Array, size: Array, values: Array) -> Matrix:
-        return self._jacobians[constraint](partial(self._probe, constraint), x, size, values)
+    def jacobians(self, trial: Trial, size: Array, given: list[Matrix | None]) -> list[Matrix]:
+        """Fills in the parts that are None."""
+        gate, x = self.gate, trial.x
+        if not any(part is None for part in given):
+            return cast(list[Matrix], given)
+        self._move_to(trial)
+        pairs = zip(gate.constraints, given, strict=True)
+        parts = [self._last_jacobian(c) if part is None else part for c, part in pairs]
+        # The rows at the last point predict where there is room at this one.
+        matrix = gate.rows.jacobian(tuple(parts))
+        point = Linearized(trial, Jacobian(matrix), matrix, size, absolute(matrix).dot(size))
+        stencils: dict[tuple[Steps, bool], Stencil] = {}
+        for k, c in enumerate(gate.constraints):
+            if given[k] is None:
+                steps, grouped = key = self.steps[c], c in self.colourings
+                if key not in stencils:
+                    stencils[key] = self._constraint_stencil(point, steps, grouped)
+                c.njev += 1
+                parts[k] = self._jacobians[c] = self._jacobian(c, x, trial.source[k], stencils[key])
+        self._stencil = stencils.get((self.shared, False))
+        return parts
 
     def gradient(self, point: Linearized, f: float) -> Gradient:
-        differences = self._gradient
-        assert differences is not None
-        gradient = differences(self.gate.probe_objective, point, f, self.gate.function.precision)
-        error, share = differences.error, differences.share
-        sound = error / share < min(max(SOUND, SOUND_LOSS * error), UNSOUND)
-        if share < 1:
-            error = min(error / share, max(error, THIN_SET_ERROR))
-        if differences.second_order:
-            self._sharpen_jacobians()
-        tolerable = MARGIN * max(error, self._jacobian_error)
-        return Gradient(
-            gradient, Accuracy(True, tolerable, differences.noise, sound, differences.forward_step)
+        self._move_to(point)
+        objective, stencil = self.gate.function, self._stencil
+        if stencil is None or not (self.shared.complex or stencil.stays_inside(point)):
+            stencil = self._plan(point, np.ones(self.model.m, bool), self.shared, False)
+        slopes = self._dense_slopes(objective, point.x, np.array([f]), stencil)
+        gradient = slopes.matrix[0]
+        if self.shared.complex:
+            return Gradient(gradient, self.accuracy)
+        return Gradient(gradient, self._judge(point, f, gradient, slopes))
+
+    def refit(self) -> bool:
+        """Takes the step that the latest gradient asked for. True if that is another one."""
+        wanted, self._wanted = self._wanted, None
+        if wanted is None or self._refits == REFITS or not self.shared.refine(wanted):
+            return False
+        self._refits += 1
+        self._all_to_second_order(self.accuracy.noise, 0.0)
+        return True
+
+    def sharpen(self, noise: Noise, scale: float) -> bool:
+        """Second order, with steps that suit this noise."""
+        news, self._refits = noise.measured and noise is not self.accuracy.noise, 0
+        return self._all_to_second_order(noise, (noise.value / scale) ** (1 / 3)) or news
+
+    def _all_to_second_order(self, noise: Noise, relative: float) -> bool:
+        changed = False
+        for steps in set(self.steps.values()):
+            # The objective's own second differences say better what suits.
+            if not (steps is self.steps.get(self.gate.function) and steps.second_order):
+                changed |= steps.refine(max(relative, steps.relative))
+        self.accuracy = self._accuracy(noise)
+        return changed
+
+    def look_further(self, point: Iterate) -> bool:
+        """A variable in very large units hides in the rounding of every function."""
+        box, objective = self.model.box, self.gate.function
+        if every(self._seen) or not objective.differenced or self.shared.complex:
+            return False
+        self._move_to(point)
+        f, span = np.array([point.f]), point.size.copy()
+        for factor in FURTHER:
+            if not (blind := ~self._seen & (factor * FORWARD_STEP * span < box.width)).any():
+                break
+            lengths = np.minimum(np.where(blind, factor, 1) * FORWARD_STEP * span, box.width / 4)
+            stencil = self.place(point, np.ones(self.model.m, bool), lengths, False, False)
+            change = _relative_change(self._dense_slopes(objective, point.x, f, stencil), f)
+            # The shorter of the spans that a slope and a curvature would give.
+            span = np.where(blind & self._seen, abs(stencil.lengths) / np.sqrt(change), span)
+        self._seen[:] = True
+        box.learn(longer := span > MOST_GROWTH * point.size, point.x, span)
+        return bool(longer.any())
+
+    def _accuracy(self, noise: Noise) -> Accuracy:
+        forward = any(not (steps.second_order or steps.complex) for steps in self.steps.values())
+        step = max((s.relative for s in self.steps.values() if not s.complex), default=0.0)
+        return Accuracy(bool(self.steps), noise, FORWARD_STEP if forward else 0.0, step)
+
+    def values(self, function: Function, points: Array) -> Array:
+        """At each row of `points`. The gate is asked only for those that it has not seen."""
+        gate = self.gate
+        if isinstance(function, Constraint):
+            probe: Probe = partial(gate.probe_constraint, function)
+            if function.linear or function.count * self.model.n > MOST_REMEMBERED:
+                return probe(points)
+        else:
+            probe = lambda points: gate.probe_objective(points)[:, None]  # noqa: E731
+        known = self._values.setdefault(function, {})
+        keys = [hash(x.tobytes()) for x in points]
+        new = {key: k for k, key in enumerate(keys) if key not in known}
+        if new:
+            found = probe(points if len(new) == len(keys) else points[list(new.values())])
+            known.update(zip(new, found, strict=True))
+            if len(new) == len(keys):
+                return found
+        return np.array([known[key] for key in keys])
+
+    def _move_to(self, trial: Trial) -> None:
+        if trial.rows is not self._rows:
+            self._rows, self._values, self._stencil, self._refits = trial.rows, {}, None, 0
+
+    def _last_jacobian(self, c: Constraint) -> Matrix:
+        if c in self._jacobians:
+            return self._jacobians[c]
+        colouring = self.colourings.get(c)
+        return np.zeros((c.count, self.gate.total)) if colouring is None else colouring.pattern
+
+    def _plan(self, point: Linearized, fence: Array, steps: Steps, grouped: bool) -> Stencil:
+        lengths = steps.lengths(point.x, point.size, self.model.box.width)
+        if steps.complex:
+            return Stencil(lengths)
+        return self.place(point, fence, lengths, steps.second_order, grouped)
+
+    def _constraint_stencil(self, point: Linearized, steps: Steps, grouped: bool) -> Stencil:
+        """One that the objective can use too, unless that would cost the constraints accuracy."""
+        if self.gate.function.differenced and point.inside and steps is self.shared and not grouped:
+            stencil = self._plan(point, np.ones(self.model.m, bool), steps, grouped)
+            if stencil.share == 1:
+                return stencil
+        return self._plan(point, self.model.guards, steps, grouped)
+
+    def _jacobian(self, c: Constraint, x: Array, values: Array, stencil: Stencil) -> Matrix:
+        if c in self.colourings:
+            return coloured_slopes(*self._sampled(c, x, values), stencil, self.colourings[c])
+        matrix = self._dense_slopes(c, x, values, stencil).matrix
+        if len(x) == self.gate.total:
+            return matrix
+        full = np.zeros((c.count, self.gate.total))
+        full[:, self.gate.free] = matrix
+        return full
+
+    def _dense_slopes(
+        self, function: Function, x: Array, values: Array, stencil: Stencil
+    ) -> Slopes:
+        slopes = dense_slopes(*self._sampled(function, x, values), stencil)
+        if not every(self._seen):
+            self._seen |= _relative_change(slopes, values) > SEEN
+        return slopes
+
+    def _sampled(self, function: Function, x: Array, values: Array) -> tuple[Probe, Array, Array]:
+        """Complex steps are real ones on a function that is zero at the origin."""
+        if self.steps[function].complex:
+            return lambda steps: self.values(function, x + 1j * steps).imag, 0 * x, 0 * values
+        return partial(self.values, function), x, values
+
+    def _judge(self, point: Linearized, f: float, gradient: Array, slopes: Slopes) -> Accuracy:
+        """Also notes the step that the noise in f asks for."""
+        steps, changes, measured = self.shared, slopes.changes[:, 0], self.accuracy.noise
+        total = changes if slopes.bends is None else changes + slopes.bends[:, 0]
+        signal = total.item(abs(total).argmax())
+        if not math.isfinite(signal):
+            return self.accuracy
+        from_x = EPS * float(abs(gradient).dot(abs(point.x)))
+        rounding = max(self.gate.function.precision * abs(f), from_x, rounding_of(f, f + signal))
+        noise, shares = max(rounding, measured.value, TINY), abs(slopes.lengths) / point.size
+        curvature = None
+        if slopes.bends is None:
+            self._wanted = CENTRAL_STEP if abs(signal) < FORWARD_DIGITS * noise else None
+        else:  # how much f varies over a span, by its slope or by its curvature
+            bends = abs(slopes.bends[:, 0])
+            curvature = 2 * np.maximum(bends - VISIBLE * noise, 0.0) / slopes.lengths**2
+            variation = max(max_norm(changes / shares), largest(bends / shares**2))
+            best = (noise / variation) ** (1 / 3) if abs(signal) > VISIBLE * noise else math.inf
+            self._wanted = min(best, MOST_GROWTH * steps.relative)
+        if steps.given is not None:
+            self._wanted = None
+        error = noise * largest(1 / shares) / slopes.share if signal else 0.0
+        return self.accuracy._replace(
+            noise=measured._replace(value=noise, gradient=error), curvature=curvature
         )
 
-    def beside_given_gradient(self) -> Accuracy:
-        return _steady(self.needed, max(self.gate.function.precision, self._jacobian_error))
 
-    def constraint_values(self, constraint: Constraint, points: Array) -> Array:
-        """Reuses the values that the constraint's own differences found at the same points."""
-        before, values = self._probed.pop(constraint, (None, None))
-        if before is None or values is None or before.shape != points.shape:
-            return self._probe(constraint, points)
-        new = np.logical_or.reduce(before != points, axis=1)
-        values = values.real.copy()
-        if new.any():
-            values[new] = self._probe(constraint, points[new])
-        return values
-
-    def sharpen(self) -> bool:
-        jacobians = self._sharpen_jacobians()
-        return (self._gradient is not None and self._gradient.sharpen()) or jacobians
-
-    def _probe(self, constraint: Constraint, points: Array) -> Array:
-        values = self.gate.probe_constraint(constraint, points)
-        self._probed[constraint] = points, values
-        return values
-
-    def _sharpen_jacobians(self) -> bool:
-        return any([jacobian.sharpen() for jacobian in self._jacobians.values()])  # noqa: C419
-
-
-@cache
-def _steady(differenced: bool, error: float) -> Accuracy:
-    return Accuracy(differenced, MARGIN * error)
+def _relative_change(slopes: Slopes, values: Array) -> Array:
+    """The most that each step changes a value."""
+    change = abs(slopes.changes) + (0.0 if slopes.bends is None else abs(slopes.bends))
+    return (change / (abs(values) + TINY)).max(axis=1, initial=0.0)

@@ -1,0 +1,115 @@
+"""Learns the noise and the spans where a run stops, since wrong ones may be what stopped it.
+
+A method that returns True has told the model something new: the derivatives must be taken again.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..terms.arrays import EPS, largest
+from ..terms.model import Model
+from ..terms.point import Iterate, Noise
+from ..terms.state import State
+from .noise import POINTS, measure_noise
+from .surroundings import lagrangian_gradient
+
+# Spacings of the noise's table: for rounding, and for the jumps of an adaptive solver.
+FINE, COARSE = 1e-6, (1e-3, 1e-2)
+OFFSET = 100  # spacings between the point and the fine table, which a kink there would spoil
+DIFFERENT = 4  # a factor, in the noise or in f, that makes a measurement news
+HARMLESS = 1e-12  # of f or its gradient: noise that is only rounding
+SHORTER, AUDITS = 30, 6  # of a step, to show its truncation error; and how often in a run
+COVERED = 1e-5  # of |f|: a bend over one step that may bias the answer
+FAR_OFF, EXPLORED = (
+    1e3,
+    1e2,
+)  # of 1 and of its travel: a span that may be an offset, and the new one
+
+
+class Gauge:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.noise, self.measured_at = Noise(), math.nan  # and f there
+        self.coarse: list[float] = []  # the spacings still to try
+        self.audits = AUDITS
+
+    def is_noisy(self, state: State) -> bool:
+        return self.noise.value > HARMLESS * max(state.gradient_scale, abs(state.point.f))
+
+    def to_second_order(self, state: State) -> bool:
+        return self.model.sharpen(self.noise, state.gradient_scale or math.inf)
+
+    def fine_noise(self, state: State) -> bool:
+        """Noise often follows |f|, so it is measured again once that has changed."""
+        f = abs(state.point.f)
+        if f / DIFFERENT <= self.measured_at <= DIFFERENT * f:
+            return False
+        self.measured_at, self.coarse = f, list(COARSE)
+        found = measure_noise(self.model, state, FINE, OFFSET)
+        lower = found is not None and found.value < self.noise.value / DIFFERENT
+        return self._adopt(state, found, lower and self.is_noisy(state))
+
+    def coarse_noise(self, state: State) -> bool:
+        while self.coarse:
+            found = measure_noise(self.model, state, spacing := self.coarse.pop(0), 1)
+            if found is not None and self._is_larger(
+                state, found
+            ):  # a steep edge fades further off
+                further = measure_noise(self.model, state, spacing, POINTS)
+                found = further and min(found, further, key=lambda noise: noise.value)
+            # An equality can still be met closely between the wiggles.
+            if self._adopt(state, found and found._replace(rows=self.noise.rows), False):
+                return True
+        return False
+
+    def steps_look_long(self, point: Iterate, magnitude: float) -> bool:
+        curvature, step = point.accuracy.curvature, point.accuracy.step
+        return (
+            curvature is not None
+            and largest(curvature * (step * point.size) ** 2) > COVERED * magnitude
+        )
+
+    def truncation(self, state: State) -> bool:
+        """Shortens the spans whose differences change, beyond their noise, with a shorter step."""
+        point, box, multipliers = state.point, self.model.box, state.residuals.multipliers
+        if not (point.accuracy.step and self.audits) or self.is_noisy(state):
+            return False
+        self.audits -= 1
+        everything = np.ones(self.model.n, bool)
+        box.learn(everything, point.x, point.size / SHORTER)
+        shorter = self.model.again(point)
+        change = lagrangian_gradient(shorter, multipliers) - lagrangian_gradient(point, multipliers)
+        error = abs(change) * point.size
+        slope = largest(abs(lagrangian_gradient(point, multipliers)) * point.size)
+        truncated = error > max(
+            DIFFERENT * SHORTER * point.accuracy.noise.gradient, slope / DIFFERENT
+        )
+        box.learn(~truncated, point.x, point.size)
+        self.audits *= bool(truncated.any())
+        return bool(truncated.any())
+
+    def narrow(self, point: Iterate) -> Iterate | None:
+        """A variable that hardly moves, far from zero, is a date or a position: |x| is no span."""
+        if point.extent < FAR_OFF:
+            return None
+        span = np.maximum(EXPLORED * abs(point.x - self.model.box.start), 1.0)
+        offset = np.minimum(point.size, abs(point.x)) > np.maximum(DIFFERENT * span, FAR_OFF)
+        if not offset.any():
+            return None
+        self.model.box.learn(offset, point.x, span)
+        return self.model.with_new_spans(point)
+
+    def _adopt(self, state: State, found: Noise | None, lower: bool) -> bool:
+        if found is None or not (lower or self._is_larger(state, found)):
+            return False
+        self.noise = found
+        return self.model.sharpen(found, state.gradient_scale or math.inf)
+
+    def _is_larger(self, state: State, found: Noise) -> bool:
+        assumed = state.point.accuracy.noise
+        rounding = EPS * max(abs(state.point.f), min(state.gradient_scale, 1.0))
+        pairs = (found.value, assumed.value), (found.gradient, assumed.gradient)
+        return any(new > DIFFERENT * max(old, rounding) for new, old in pairs)

@@ -1,0 +1,84 @@
+"""Short moves from a point that keep the equalities and stay inside the inequalities."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..linear.system import KKTSystem
+from ..terms.arrays import TINY, Array, largest, max_norm, row_norms
+from ..terms.model import Model
+from ..terms.point import Iterate, Trial
+
+HELD, IGNORED = 1e-12, 1e30  # the softness of a row within reach and of any other, relative
+CHORD_STEPS = 8
+CURVED_PUSH, STRAIGHT_PUSH = 3.0, 1e-6  # inward: of a move's square, and of the move
+
+
+class Surroundings:
+    """Vectors are in spans, and no variable moves by more than `reach` of its own."""
+
+    def __init__(self, model: Model, point: Iterate, reach: float) -> None:
+        self.model, self.point, self.reach = model, point, reach
+        self.norms, metric = row_norms(point.jacobian, point.size), point.size**-2
+        self.held = np.ones(len(point.rows), bool)
+        self.held[: model.m] = point.g > -2 * reach * self.norms[: model.m]
+        softness = np.where(self.held, HELD, IGNORED) * self.norms**2 + TINY
+        self.system = KKTSystem(model.box)
+        self.usable = self.system.factor(metric, point.jacobian, softness, metric)
+
+    def tangent(self, wish: Array) -> Array:
+        """The part of `wish` that runs along every row within reach."""
+        return self._solve(wish, np.zeros(len(self.held)))
+
+    def inward(self, shares: Array | float, across: Array | float = 0.0) -> Array:
+        """The shortest move that leaves each inequality within reach by this share of its scale.
+
+        It crosses each nonlinear equality by the share `across`.
+        """
+        rows, m = -shares * self.norms * self.held, self.model.m
+        rows[m:] = across * self.norms[m:] * self.model.curved[m:]
+        return self._solve(np.zeros(self.model.n), rows)
+
+    def along(self, tangent: Array, length: float) -> Array:
+        """The x that far along a tangent, bent inward enough to clear the curved rows."""
+        move = tangent * (length / largest(abs(tangent)))
+        push = CURVED_PUSH * self.model.curved * move.dot(move) + STRAIGHT_PUSH * length
+        return self.point.x + (move + self.inward(push)) * self.point.size
+
+    def _solve(self, top: Array, rows: Array) -> Array:
+        size = self.point.size
+        if not self.usable:
+            return np.zeros(len(size))
+        return self.system.solve(np.concatenate((top / size, rows)))[: len(size)] / size
+
+
+def lagrangian_gradient(point: Iterate, multipliers: Array) -> Array:
+    return point.grad + point.transposed.dot(multipliers)
+
+
+def iterate_at(model: Model, x: Array) -> Iterate | None:
+    """None outside, or where anything is not finite."""
+    trial = model.evaluate(x)
+    if trial is None or not math.isfinite(f := model.objective(trial)):
+        return None
+    return model.differentiate(trial, f)
+
+
+def meet_equalities(model: Model, point: Iterate) -> Iterate | None:
+    """Newton steps on h alone, with the point's own Jacobian; None if the first gains nothing."""
+    around, weights = (
+        Surroundings(model, point, max_norm(point.equality_error)),
+        1 / (point.row_scale[model.m :] + TINY),
+    )
+    best: Trial = point
+    for _ in range(CHORD_STEPS):
+        across = -best.h / (around.norms[model.m :] + TINY)
+        trial = model.evaluate(best.x + around.inward(0.0, across) * point.size)
+        if not (
+            trial and trial.inside and max_norm(trial.h * weights) < max_norm(best.h * weights) / 2
+        ):
+            break
+        best = trial
+    return None if best is point else model.differentiate(best, model.objective(best))
