@@ -107,8 +107,10 @@ class Parabola:
         if not largest(reached) > 0:
             return t
         g, slope, curvature = (values[reached > 0] for values in (g, slope, curvature))
-        edge = 1 / largest((slope + np.sqrt(slope * slope - 4 * curvature * g)) / (-2 * g))
-        return edge * (1 - BLOCKED_KEEP * (1 - edge / t)) if edge < t else t
+        rate = largest((slope + np.sqrt(slope * slope - 4 * curvature * g)) / (-2 * g))
+        if not rate * t > 1:  # lost in rounding
+            return t
+        return (1 - BLOCKED_KEEP * (1 - 1 / (rate * t))) / rate
 
 
 def _length(vector: Array) -> float:
