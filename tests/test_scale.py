@@ -1,5 +1,6 @@
 """Large problems: sparse storage, limited memory, many rows and parallel differences."""
 
+import gc
 import sys
 import time
 import tracemalloc
@@ -138,6 +139,7 @@ def four_gib():
         pytest.skip("only Linux enforces the limit")
     import resource
 
+    gc.collect()  # or what an earlier test left would be room for this one
     before = resource.getrlimit(resource.RLIMIT_AS)
     used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (used + int(3.6 * 2**30), before[1]))
@@ -169,7 +171,7 @@ class TestTheRefusalComesBeforeTheAllocation:
         n = 7000
         rows = sparse.vstack([sparse.eye(n) + sparse.eye(n, k=k) for k in (1, 2, 3, 4)], "csr")
         with pytest.raises(ValueError, match=r"GiB more for dense matrices .* the limit is"):
-            towards_ones(n, rows, hess=lambda x: np.eye(n))
+            towards_ones(n, rows, hess=lambda x: np.eye(n), options={"maxiter": 0})
 
     def test_a_matrix_too_large_to_copy(self):
         n = 17_000
