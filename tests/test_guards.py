@@ -82,8 +82,7 @@ def test_a_marked_constraint_is_guarded_by_the_linear_ones_and_by_earlier_marked
 
 @pytest.mark.parametrize("kind", [eq, ineq])
 def test_the_search_for_a_feasible_point_stays_inside_though_there_is_none(kind):
-    jac = walled(lambda x: [-1, 1 - 2 * x[1]])
-    row = kind(walled(lambda x: x[1] - x[0] - 1 - x[1] ** 2), jac=jac)
+    row = kind(walled(lambda x: x[1] - x[0] - 1 - x[1] ** 2))
     res = solve(distance_to(0, 0), [0.5, 0.6], constraints=[row, WALLS["linear"]])
     assert res.status == 4
     assert "`constraints[0]`; `constraints[1]`" in res.message

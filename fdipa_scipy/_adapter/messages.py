@@ -63,6 +63,11 @@ def message(verdict: Verdict, problem: Problem, answer: Answer) -> str:
             f"The problem seems infeasible. These cannot be met together: "
             f"{_rows(problem, verdict.conflict)}. Check their signs and limits"
         ) + (", or try another `x0`." if problem.curved.any() else ".")
+    elif status == Status.STALLED and verdict.conflict.size:
+        text = (
+            "No feasible point was found, though there may be one: searches from several starts "
+            f"ended differently. In the way: {_rows(problem, verdict.conflict)}. Try another `x0`."
+        )
     elif status == Status.NOT_FINITE:
         text = (
             f"{_not_finite(problem, answer)} at the start. Choose an `x0` where it is defined, "

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..iteration import Iteration
 from ..problem.problem import Problem
-from ..stopping.restoration import FLAT, other_starts, reduce_violation
+from ..stopping.elsewhere import agree, are_straight, other_starts
+from ..stopping.restoration import FLAT, reduce_violation
 from ..terms.arrays import EMPTY, EPS, Array, every, is_finite, largest, max_norm, row_norms
 from ..terms.point import Linearized, Trial
 from ..terms.settings import Settings
@@ -19,7 +20,7 @@ from ..terms.state import Observer, State
 from ..terms.status import Status, Stop, Verdict
 from .conflict import conflicting_linear_rows
 from .elastic import Elastic
-from .ties import are_straight, flat_face, opposing_pairs
+from .ties import flat_face, opposing_pairs
 
 ON_EQUALITY = 1e-12  # of the row's scale
 ROUNDINGS = 32  # of a row: what a sum of many terms may lose. A set no wider has no interior
@@ -29,7 +30,7 @@ SQUEEZED = 1e-8  # of the row's scale: a slack that min z may well improve on
 RESISTS = 1e-7  # a multiplier of min z above this is not its error
 DIFFERENCE = 1e-8  # of the row's scale: the room that a step of the differences needs
 
-ATTEMPTS_BEFORE_RELAXING = 3
+TOUCHING_ENDS = 4  # searches that only touch the set, before it is taken to have no interior
 ELASTIC = Settings(maxiter=200, gtol=1e-9, barrier_tol=1e-15, scrutiny="none")
 
 
@@ -68,7 +69,7 @@ class PhaseOne:
         self.problem, self.observer = problem, observer
         self.holds_equalities = True  # the linear ones; until they prove to lie in the boundary
         self.verdict = Verdict(Status.NOT_FINITE)  # if no point will do
-        self.least: _Least | None = None  # of the runs that found no interior
+        self.ends: list[_Least] = []  # of the searches that found no interior, the least first
         self.hopeless = False  # linear rows are in the way, so another start would end the same
         self._nearest = problem.rows, problem.start
 
@@ -81,29 +82,33 @@ class PhaseOne:
     def interior_points(self) -> Iterator[Trial]:
         """One after another, for as long as the caller finds f or a derivative not finite."""
         problem, start = self.problem, self.problem.start
-        finite, self.least, self.hopeless = is_finite(start.rows), None, False
+        finite, self.ends, self.hopeless = is_finite(start.rows), [], False
         if not problem.n or (finite and self._ready(start)):
             yield start
             return
         has_interior = False
-        for attempt, point in enumerate(chain([start] * finite, other_starts(problem, start))):
+        for point in chain([start] * finite, other_starts(problem, start)):
             if (found := self._search_from(point)) is not None:
                 self._nearest, has_interior = (problem.rows, found), True
                 yield found
-            touches = self.least is not None and self.least.touches
-            if self.hopeless or (touches and attempt >= ATTEMPTS_BEFORE_RELAXING):
+            if self.hopeless or self._settled():
                 break
-        if not has_interior and self.least is not None and self.least.touches:
+        if not has_interior and self.ends and self.ends[0].touches:
             self.verdict = Verdict(Status.NOT_FINITE)
-            yield from self._without_interior(self.least)
+            yield from self._without_interior(self.ends[0])
         elif has_interior or not (finite and self.verdict.conflict.size):
             self.verdict = Verdict(Status.NOT_FINITE)
+
+    def _settled(self) -> bool:
+        if self.ends and self.ends[0].touches:
+            return len(self.ends) >= TOUCHING_ENDS
+        return bool(self.ends) and agree([end.point for end in self.ends])
 
     def _search_from(self, start: Trial) -> Trial | None:
         """An interior point, or None after noting why there is none near `start`."""
         if self._ready(start := self._join_pairs(start)):
             return start
-        point = reduce_violation(self.problem, start, self._ready, self._report, quick=True)
+        point = reduce_violation(self.problem, start, self._ready, self._report, quick=True).point
         if self._ready(point):
             return point
         if (joined := self._join_pairs(point)) is not point:  # they were flat at the start
@@ -117,8 +122,8 @@ class PhaseOne:
         least = self._minimize_violation(here, scale)
         if self._has_room(least.point):
             return least.point
-        if self.least is None or least.violation < self.least.violation:
-            self.least = least
+        self.ends = sorted([*self.ends, least], key=lambda end: end.violation)
+        if self.ends[0] is least:
             self._refuse(least.point, least.resisting)
             self.hopeless = are_straight(self.problem, least.point, least.resisting)
         return None
@@ -137,7 +142,7 @@ class PhaseOne:
         if not start.inside:
             point = reduce_violation(
                 self.problem, start, self._ready, self._report, quick=True, linear_weight=1.0
-            )
+            ).point
         return self._search_from(point)
 
     def _minimize_violation(self, point: Linearized, scale: Array) -> _Least:
@@ -204,7 +209,7 @@ class PhaseOne:
         if (pairs := opposing_pairs(problem, here, rounding)) is None:
             return point
         problem.tie(here, pairs)
-        self.least = None
+        self.ends = []
         return problem.start
 
     def _without_interior(self, least: _Least) -> Iterator[Trial]:

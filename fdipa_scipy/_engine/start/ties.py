@@ -6,12 +6,11 @@ import numpy as np
 from scipy.linalg import qr
 
 from ..problem.limits import Tie
-from ..stopping.restoration import other_starts
-from ..terms.arrays import TINY, Array, dense, every
+from ..stopping.elsewhere import LIKENESS, other_starts
+from ..terms.arrays import TINY, Array, dense
 from ..terms.model import Model
 from ..terms.point import Linearized
 
-LIKENESS = 1e-5  # of two slopes, relative: well above the error of differences
 FACTORED_UP_TO = 4_000_000  # entries of the tight rows
 
 
@@ -51,17 +50,6 @@ def _multiples(model: Model, point: Linearized) -> tuple[Array, Array, Array]:
     others = np.flatnonzero(first[kind] != np.arange(len(rows)))
     first = first[kind[others]]
     return rows[first], rows[others], slopes[others, 0] / slopes[first, 0]
-
-
-def are_straight(model: Model, point: Linearized, rows: Array) -> bool:
-    """Whether the rows are linear: by their form, or else as far as a second point shows."""
-    if not model.curved[rows].any():
-        return True
-    if (second := next(other_starts(model, point), None)) is None:
-        return False
-    move = second.x - point.x
-    error = abs(second.rows - point.rows - point.jacobian.dot(move))
-    return every((error <= LIKENESS * point.relative_length(move) * point.row_scale)[rows])
 
 
 def flat_face(model: Model, point: Linearized, rows: Array, weights: Array) -> Tie | None:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 
+from ..terms.arrays import EMPTY
 from ..terms.point import Iterate
 from ..terms.state import Remedy, State
 from ..terms.status import Status, Verdict
 from .recovery import FEASIBLE, Recovery
-from .restoration import restore_equalities, unmet_equalities
+from .restoration import restore_equalities
 
 # The short steps in a row that mean being stuck.
 CRAWL, CRAWL_UNMET, CRAWL_COARSE = 30, 5, 2  # in general, off the equalities, and for differences
@@ -23,8 +24,11 @@ class Restarting(Recovery):
     """Also gives up on a crawl, restores the equalities and starts afresh."""
 
     at_last_restart: tuple[float, float] | None = None  # f and the infeasibility
+    conflict = EMPTY  # the rows that the latest restoration could not meet
+    was_feasible = False
 
     def is_stuck(self, state: State) -> bool:
+        self.was_feasible |= state.residuals.infeasibility <= FEASIBLE
         if super().is_stuck(state):
             return True
         residuals = state.residuals
@@ -54,7 +58,7 @@ class Restarting(Recovery):
                 return self._give_up(state)
         self.restarts, self.steps_since_restart = self.restarts + 1, 0
         self.at_last_restart = point.f, infeasibility
-        return Remedy(self._restore(point) if infeasibility > UNMET else point, restart=True)
+        return self._restore(state, point) if infeasibility > UNMET else Remedy(point, restart=True)
 
     def _progressed(self, state: State) -> bool:
         if self.at_last_restart is None:
@@ -65,18 +69,20 @@ class Restarting(Recovery):
         gained = infeasibility < LEAST_GAIN * infeasibility_before
         return gained or (fell and infeasibility < NEARLY_FEASIBLE)
 
-    def _restore(self, point: Iterate) -> Iterate:
-        model = self.model
-        found = restore_equalities(model, point, self.observer, roam=self.futile_restarts > 0)
-        if found is point or not math.isfinite(f := model.objective(found)):
-            return point
-        return model.differentiate(found, f) or point
+    def _restore(self, state: State, point: Iterate) -> Remedy:
+        model, roam = self.model, self.futile_restarts > 0
+        found, self.conflict, certain = restore_equalities(
+            model, point, self.start, self.observer, roam
+        )
+        if certain and model.is_curved and not self.was_feasible:  # phase I judges linear rows
+            return Remedy(state.point, verdict=Verdict(Status.INFEASIBLE, self.conflict))
+        if found is not point and math.isfinite(f := model.objective(found)):
+            point = model.differentiate(found, f) or point
+        return Remedy(point, restart=True)
 
     def _give_up(self, state: State) -> Remedy:
-        # Phase I has already decided whether linear rows conflict.
-        unmet = state.residuals.infeasibility > FEASIBLE and self.model.is_curved
-        if unmet and (conflict := unmet_equalities(self.model, state.point)).size:
-            return Remedy(state.point, verdict=Verdict(Status.INFEASIBLE, conflict))
+        if self.conflict.size and not self.was_feasible:
+            return Remedy(state.point, verdict=Verdict(Status.STALLED, self.conflict))
         return super()._last_resort(state)
 
 

@@ -1,0 +1,77 @@
+"""Looks elsewhere when a local search has failed: other starts, and what they show."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..linear.hinge import IGNORED, hinge_least_squares
+from ..linear.system import KKTSystem
+from ..terms.arrays import TINY, Array, every, is_finite
+from ..terms.model import Model
+from ..terms.point import Linearized, Trial
+
+OTHER_STARTS, FIRST_JUMP, JUMP_GROWTH = 8, 0.3, 2.5  # a jump is relative to the variables' sizes
+HALVINGS = 10  # of a jump that lands where the constraints have no value
+FIRM = 1e-10  # the softness of a guard, relative
+HELD = 1e-4  # of its size: a variable this near a bound is held by it
+AGREEING, SAME_END = 5, 0.02  # this many searches that end at one violation, relatively, settle it
+LIKENESS = 1e-5  # of two slopes, relative: well above the error of differences
+
+
+def other_starts(model: Model, point: Trial) -> Iterator[Trial]:
+    """Seeded points ever farther off, to one side and then the other, inside the guards."""
+    random, x = np.random.default_rng(0), point.x
+    for attempt in range(OTHER_STARTS):
+        if attempt % 2 == 0:
+            direction = random.standard_normal(len(x))
+            direction /= np.sqrt(np.mean(direction**2))
+        jump = FIRST_JUMP * (-JUMP_GROWTH) ** attempt * model.box.size(x) * direction
+        if model.guards[model.box.count :].any() and (here := model.linearize(point)) is not None:
+            jump = _along_guards(model, here, jump)
+        for halvings in range(HALVINGS):
+            start = model.evaluate(model.box.move_inside(x + jump / 2**halvings))
+            if start is not None and is_finite(start.rows):
+                yield start
+                break
+
+
+def _along_guards(model: Model, point: Linearized, jump: Array) -> Array:
+    """The nearest jump that leaves each guard half its slack; in a corner few others fit."""
+    excess = point.rows / 2 + point.jacobian.dot(jump)
+    softness = np.full(len(excess), IGNORED)
+    softness[: model.m][model.guards] = FIRM
+    softness *= point.row_scale**2 + TINY
+    system, metric = KKTSystem(model.box), point.size**-2
+    return jump + hinge_least_squares(system, metric, point.jacobian, excess, softness, model.m)
+
+
+def released(model: Model, point: Trial) -> Iterator[Trial]:
+    """The point with each variable that a bound holds put midway between its bounds."""
+    box, x = model.box, point.x
+    held = np.minimum(x - box.lower, box.upper - x) < HELD * box.size(x)
+    if (held := held & np.isfinite(box.width)).any():
+        start = model.evaluate(np.where(held, box.lower + box.width / 2, x))
+        if start is not None and is_finite(start.rows):
+            yield start
+
+
+def agree(ends: Sequence[Trial]) -> bool:
+    """Whether enough searches ended at the least violation for that to be the least there is."""
+    violations = np.array([np.maximum(p.g, 0.0).sum() + abs(p.h).sum() for p in ends])
+    return int(np.sum(violations <= (1 + SAME_END) * violations.min())) >= AGREEING
+
+
+def are_straight(model: Model, point: Linearized, rows: Array) -> bool:
+    """Whether the rows are linear: by their form, or else as far as the other starts show."""
+    if not model.curved[rows].any():
+        return True
+    straight = False
+    for other in other_starts(model, point):
+        move = other.x - point.x
+        error = abs(other.rows - point.rows - point.jacobian.dot(move))[rows]
+        straight = every(error <= LIKENESS * point.relative_length(move) * point.row_scale[rows])
+        if not straight:
+            break
+    return straight
