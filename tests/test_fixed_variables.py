@@ -28,8 +28,14 @@ def curved(**derivatives):
         {"constraints": LinearConstraint(ROWS, -INF, 1)},
         {"constraints": curved(jac=lambda x: ROWS.multiply(2 * x).tocsr())},
         {"constraints": curved(finite_diff_jac_sparsity=ROWS)},
+        {"constraints": curved()},
+        {"jac": None},
+        {
+            "constraints": curved(jac=lambda x: ROWS.multiply(2 * x).tocsr()),
+            "options": {"check_derivatives": True},
+        },
     ],
-    ids=["sparse", "operator", "hessp", "linear", "jac", "sparsity"],
+    ids=["sparse", "operator", "hessp", "linear", "jac", "sparsity", "rows", "no jac", "check"],
 )
 def test_few_free_variables_among_many(change):
     problem = {"fun": distance_to(1), "jac": gradient_to(1), "bounds": Bounds(-UPPER, UPPER)}

@@ -60,7 +60,7 @@ def _jacobians(problem: Problem, trial: Trial) -> Iterator[_Comparison]:
     for constraint, values in zip(problem.constraints, trial.source, strict=True):
         if constraint.linear or constraint.differenced or not constraint.count:
             continue
-        refuse_dense_jacobian(constraint.count, problem.total)
+        refuse_dense_jacobian(constraint.count, problem.n)
         if (point := problem.linearize(trial)) is None:
             return
         probe = partial(problem.probe_constraint, constraint)

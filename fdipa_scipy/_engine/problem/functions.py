@@ -77,11 +77,11 @@ class Function:
         if workers is not None:
             workers(self.portable, list(points), receive)
             return np.array(found)
-        for k, x in enumerate(points.copy()):
+        for k, x in enumerate(points):
             if pause is not None:
                 pause()
             self.nfev += 1
-            found[k] = self.read(self._fun(x), dtype)
+            found[k] = self.read(self._fun(x.copy()), dtype)
         return np.array(found)
 
     def _numbers(self, value: Any, name: str, dtype: type = float) -> Array:

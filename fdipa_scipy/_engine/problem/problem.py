@@ -22,13 +22,14 @@ from ..terms.point import Gradient, Iterate, Jacobian, Linearized, Noise, Trial
 from ..terms.settings import Settings
 from ..terms.status import Status, Stop
 from .differences.planner import Differences
-from .functions import Constraint, Objective
+from .functions import Constraint, Function, Objective
 from .hessians import HessianSum
 from .limits import Limits, Tie
 from .rows import Rows
 from .spans import FirstSpans
 from .stale import CacheWatch
 
+FULL_ENTRIES, FEWEST_POINTS = 1_000_000, 16  # of a batch: little memory, yet work for a pool
 FIXED_WIDTH = 100 * EPS  # relative: bounds that differ by little more than rounding fix a variable
 
 
@@ -242,8 +243,13 @@ class Problem(Model):
             values[inside] = self._values(constraint, points[inside])
         return values
 
-    def _values(self, constraint: Constraint, points: Array) -> Array:
-        return constraint.values(self.full(points), self.settings.workers, self.pause)
+    def _values(self, function: Function, points: Array) -> Array:
+        """In batches, if the fixed variables would make a large matrix of the points."""
+        size = max(FULL_ENTRIES // self.total, FEWEST_POINTS)
+        if self.n < self.total and len(points) > size:
+            starts = range(0, len(points), size)
+            return np.concatenate([self._values(function, points[k : k + size]) for k in starts])
+        return function.values(self.full(points), self.settings.workers, self.pause)
 
     def probe_objective(self, points: Array) -> Array:
         """The objective at each row of `points`; NaN, and no call, where a row is not inside."""
@@ -256,9 +262,7 @@ class Problem(Model):
         chosen = points if every(inside) else points[inside]
         if len(chosen):
             self._spend(len(chosen))
-            values[inside] = self.function.values(
-                self.full(chosen), self.settings.workers, self.pause
-            )
+            values[inside] = self._values(self.function, chosen)
         return values
 
     def _inequality_values(self, constraint: Constraint, points: Array) -> Array:

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Protocol, cast
 
 import numpy as np
+from scipy import sparse
 
 from ...linear.limits import refuse_dense_jacobian
 from ...terms.arrays import EPS, TINY, Array, Matrix, absolute, every, largest, max_norm
@@ -28,6 +29,7 @@ from .steps import CENTRAL_STEP, FORWARD_STEP, Steps
 FORWARD_DIGITS = 1e3  # a forward difference must exceed the noise in f this many times
 VISIBLE = 4  # a change of f this many times its noise is a signal
 MOST_GROWTH = 100  # of the step, when no signal shows
+MOST_ZEROS = 1_000_000  # in the fixed columns of a dense Jacobian
 MOST_REMEMBERED = 4_000_000  # values of one function
 REFITS = 8  # at one point
 SEEN = 1e2 * EPS  # of a function's value
@@ -61,7 +63,7 @@ class Differences:
             if c.precision > EPS:
                 self.steps[c].refine(c.precision ** (1 / 3))
             if c.sparsity is None:
-                refuse_dense_jacobian(c.count, gate.total)
+                refuse_dense_jacobian(c.count, model.n if self._mostly_fixed(c) else gate.total)
             elif c.sparsity.shape != (c.count, gate.total):
                 raise ValueError(
                     f"`{c.name}.finite_diff_jac_sparsity` must have shape {(c.count, gate.total)}, "
@@ -187,7 +189,9 @@ class Differences:
         if c in self._jacobians:
             return self._jacobians[c]
         colouring = self.colourings.get(c)
-        return np.zeros((c.count, self.gate.total)) if colouring is None else colouring.pattern
+        if colouring is not None:
+            return colouring.pattern
+        return self._with_fixed(c, np.zeros((c.count, self.model.n)))
 
     def _plan(self, point: Linearized, fence: Array, steps: Steps, grouped: bool) -> Stencil:
         lengths = steps.lengths(point.x, point.size, self.model.box.width)
@@ -206,9 +210,21 @@ class Differences:
     def _jacobian(self, c: Constraint, x: Array, values: Array, stencil: Stencil) -> Matrix:
         if c in self.colourings:
             return coloured_slopes(*self._sampled(c, x, values), stencil, self.colourings[c])
-        matrix = self._dense_slopes(c, x, values, stencil).matrix
-        if len(x) == self.gate.total:
+        return self._with_fixed(c, self._dense_slopes(c, x, values, stencil).matrix)
+
+    def _mostly_fixed(self, c: Constraint) -> bool:
+        fixed = self.gate.total - self.model.n
+        return fixed > self.model.n and c.count * fixed > MOST_ZEROS
+
+    def _with_fixed(self, c: Constraint, matrix: Array) -> Matrix:
+        """With a column of zeros for each fixed variable."""
+        if self.model.n == self.gate.total:
             return matrix
+        if self._mostly_fixed(c):
+            return (
+                sparse.csr_matrix(matrix)
+                @ sparse.identity(self.gate.total, format="csr")[self.gate.free]
+            )
         full = np.zeros((c.count, self.gate.total))
         full[:, self.gate.free] = matrix
         return full
