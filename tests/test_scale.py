@@ -167,6 +167,12 @@ class TestTheRefusalComesBeforeTheAllocation:
         with pytest.raises(ValueError, match="the limit is"):
             towards_ones(shape[1], np.broadcast_to(1.0, shape))
 
+    def test_nonlinear_rows_need_more_than_linear_ones(self):
+        m, n = 400_000, 50
+        rows = NonlinearConstraint(lambda x: np.zeros(m), -INF, 1, lambda x: np.zeros((m, n)))
+        with pytest.raises(ValueError, match="GiB more for a dense 400000 by 50 Jacobian"):
+            solve(np.sum, np.zeros(n), jac=np.ones_like, constraints=rows)
+
     def test_a_dense_hessian_and_many_sparse_rows(self):
         n = 7000
         rows = sparse.vstack([sparse.eye(n) + sparse.eye(n, k=k) for k in (1, 2, 3, 4)], "csr")

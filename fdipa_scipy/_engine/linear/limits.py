@@ -10,7 +10,7 @@ SPARSE_WORK_LIMIT = 1e10  # operations; about as long as a dense factorization o
 
 # The bytes that a run holds at its peak, with every copy and index.
 SQUARE_BYTES = 24  # for an entry of a dense square matrix, in each of up to three stages
-JACOBIAN_BYTES = 96  # for an entry of a dense Jacobian
+JACOBIAN_BYTES, CURVED_BYTES = 96, 160  # for an entry of a dense Jacobian; more if it changes
 STORED_BYTES, FACTOR_BYTES = 400, 64  # for a stored entry of a sparse matrix, and of its factor
 VECTOR_BYTES = 250  # for a row or a column
 COPY_BYTES = 10  # for an entry of an array that is being read
@@ -54,10 +54,11 @@ def refuse_dense_system(order: int) -> None:
     refuse_beyond_memory(SQUARE_BYTES * order**2, f"dense matrices of order {order}")
 
 
-def refuse_dense_jacobian(rows: int, columns: int) -> None:
+def refuse_dense_jacobian(rows: int, columns: int, curved_rows: int = 0) -> None:
     if rows * columns > DENSE_ORDER_LIMIT**2:
         raise ValueError(
             f"`constraints` need a dense {rows} by {columns} Jacobian; "
             f"the limit is {DENSE_ORDER_LIMIT**2:,} entries. {_ADVICE}"
         )
-    refuse_beyond_memory(JACOBIAN_BYTES * rows * columns, f"a dense {rows} by {columns} Jacobian")
+    size = (JACOBIAN_BYTES * rows + CURVED_BYTES * curved_rows) * columns
+    refuse_beyond_memory(size, f"a dense {rows} by {columns} Jacobian")

@@ -63,7 +63,7 @@ class Rows:
             if mostly_bounds or (given_sparse and n + general > SPARSE_FROM):
                 self._stack = _SparseStack(self)
             else:
-                refuse_dense_jacobian(len(self.index), n)
+                refuse_dense_jacobian(len(self.index), n, int(self.curved.sum()))
                 self._stack = _DenseStack(self)
         return self._stack(user_jacobians)
 

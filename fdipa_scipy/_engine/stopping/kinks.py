@@ -26,6 +26,7 @@ STATIONARITY, GAP, EQUALITIES = 1e-4, 1e-6, 1e-7
 SCATTER, PUSH = 0.2, 1e-3  # of a sample's move: at random, and inward
 PATIENCE, GAIN = 4, 0.97  # samples that may fail to shorten the mix this much
 MOST_VARIABLES, MOST_SAMPLES, MOST_ITERATES = 500, 100, 30
+MOST_ENTRIES = 2**23  # in the Jacobians of the iterates that are kept: 64 MB
 CONVEX, NNLS_STEPS = 1e3, 30  # the weight on the weights' sum; for each column
 
 
@@ -37,6 +38,8 @@ class Kinks:
     def moved(self, old: Iterate, distance: float) -> None:
         if distance < CLOSE:
             self.recent.append(old)
+            if len(self.recent) * old.jacobian.size > MOST_ENTRIES:
+                self.recent.popleft()
 
     def is_here(self, state: State) -> bool:
         """By second differences of f and the nearly active rows over two lengths: six points."""

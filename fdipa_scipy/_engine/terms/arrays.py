@@ -23,6 +23,7 @@ class Sparse(Protocol):
     shape: tuple[int, int]
     ndim: int
     nnz: int
+    size: int  # the stored entries
     T: Sparse
 
     def dot(self, other: Array) -> Array: ...
