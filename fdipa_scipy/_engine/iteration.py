@@ -8,7 +8,7 @@ from .linear.system import KKTSystem
 from .step.direction import Direction, deflected_direction
 from .step.lookahead import Aim, look_ahead
 from .step.merit import MERITS, Merit
-from .step.multipliers import ESTIMATES, MULTIPLIER_UPDATES, Evidence
+from .step.multipliers import ESTIMATES, MULTIPLIER_UPDATES, Evidence, tempered
 from .step.rules import choose_curvature
 from .step.scaling import FIRST_ESTIMATES, warm_multipliers
 from .step.search import SEARCHES, Step
@@ -130,6 +130,8 @@ class Iteration:
     def _update(self, step: Step, new: Iterate, seen: Evidence) -> None:
         model, state, old = self.model, self.state, self.state.point
         estimate, lam = self.estimate(seen), self.next_lambda(seen)
+        if self.settings.looks_ahead and model.p and model.is_curved:
+            estimate = tempered(self.system, old, estimate, state.multipliers)
         state.multipliers = np.concatenate((lam, estimate[model.m :])) if model.p else lam
         distance = largest(abs(new.x - old.x) / np.maximum(old.size, new.size))
         noisy = new.accuracy.differenced and distance < NOISY_DISTANCE

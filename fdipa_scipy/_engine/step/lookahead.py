@@ -22,7 +22,7 @@ UNBLOCKED = 0.9  # of the step: if no row and no multiplier cuts it shorter, lam
 GAP_SHARE = 0.05  # of d'Bd: a gap below this is not what limits the step
 NEGLIGIBLE_GAP = 10  # of the least gap
 FAR = 10  # of the largest size: the model says nothing beyond
-MOST = 0.5  # of h
+MOST = 0.1  # of h
 
 
 class Aim(NamedTuple):

@@ -11,7 +11,7 @@ from ..terms.point import Iterate, Trial
 LEAST_PENALTY = 1e-5  # of the gradient: a zero multiplier must not let h drift for free
 ENOUGH, AMPLE = 1.2, 2  # of |mu|: a penalty below the first is raised to the second, step 1 (iii)
 DECAY = 0.5  # the most that a penalty falls in one iteration
-EXCESSIVE = 1e3  # of |mu|: a penalty above this is left from a singular point, and falls at once
+EXCESSIVE = 10  # of |mu|: a penalty above this is left from a singular point, and falls at once
 OUTWEIGHED = 0.9  # of the penalty's fall: if f rises by more, d0 hardly descends
 
 

@@ -7,13 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..linear.system import KKTSystem
 from ..terms.arrays import TINY, Array
+from ..terms.point import Iterate
 from .direction import Direction
 
 EPSILON = 0.01  # of (5.1)
 BETA, LAMBDA_LOW = 1e-3, 1e-8  # the floor near the boundary, after (5.1)
 KEPT = 0.01  # of the centre: the least product of slack and multiplier
 LEAST = 1e-100  # lambda must be positive, and is a divisor
+GROWN = 2  # multipliers that grew less in one step are not worth a solve to check
 CAP, SHARED_CAP = 2, 1e-3  # for (5.2): of the row's own lambda0, and of the largest
 
 
@@ -45,6 +48,21 @@ def dikin(seen: Evidence) -> Array:
     lam0 = abs(seen.descent.multipliers[: len(seen.g)])
     cap = CAP * lam0 + SHARED_CAP * lam0.max(initial=0.0) + LEAST
     return np.minimum(-1 / seen.g, cap)  # (5.2)
+
+
+def tempered(system: KKTSystem, point: Iterate, estimate: Array, before: Array) -> Array:
+    """The estimate, but the part that only pays for removing h may not outweigh the rest.
+
+    That part grows with B, and B with the multipliers. Unchecked, they drive each other up until
+    the steps ignore f and end where the equalities' gradients vanish.
+    """
+    weights, n = point.row_scale, len(point.x)
+    if not abs(estimate).dot(weights) > GROWN * abs(before).dot(weights):
+        return estimate
+    part = system.solve(np.concatenate((np.zeros(n + len(point.g)), -point.h)))[n:]
+    rest = estimate - part
+    force, most = abs(part).dot(weights), abs(rest).dot(weights) + point.variation
+    return rest + part * (most / force) if force > most else estimate
 
 
 MULTIPLIER_UPDATES: dict[str, Callable[[Evidence], Array]] = {

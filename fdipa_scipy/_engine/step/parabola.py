@@ -16,6 +16,7 @@ from .forecast import Bulge, Forecast
 # An inequality aims further inside than its bulge asks, by these shares of it and of the doubt.
 MARGIN, DOUBT_MARGIN = 0.2, 0.5
 MARGIN_COST = 0.5  # of the step's gain at most, as (3.5) limits the deflection
+LONGEST_BEND = 0.5  # of the step: beyond it, the terms of third order are as large
 BEND_COST = 0.8  # of the step's gain at most, or the trial would fail Armijo's test
 BLOCKED_KEEP = 0.3  # of its slack is left to a row that blocks the step, or the next ones crawl
 LEAST_KEEP = 0.1  # of the slack that the step meant to leave
@@ -86,8 +87,8 @@ class Parabola:
             rhs[n : n + m] -= margin
         e = self.system.solve(rhs)[:n]
 
-        # The bend is a correction, so it may be no longer than the step, nor undo its gain.
-        rate = _length(e / point.size) / (_length(direction.d / point.size) + TINY)
+        # The bend is a correction, so it must stay shorter than the step and not undo its gain.
+        rate = _length(e / point.size) / (LONGEST_BEND * _length(direction.d / point.size) + TINY)
         least = LEAST_SHARE * self.t
         if rate * least > 1:
             e /= rate * least
