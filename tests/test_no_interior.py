@@ -143,3 +143,15 @@ def test_every_variable_fixed_on_an_inequality():
     assert_solves(res, [1, 0], 0)
     assert res.fun == 5
     assert res.relaxed
+
+
+@FORMS
+def test_a_tiny_set_at_zero_is_not_taken_for_a_point(form):
+    a, b = np.array([[1.0, 1.0]]), np.array([3e-18])
+    fun = Recorded(lambda x: -np.log(x).sum())
+    res = solve(
+        fun, [1, 1], jac=lambda x: -1 / x, bounds=[(0, None)], constraints=at_most(form, a, b)
+    )
+    assert not res.relaxed
+    assert np.sum(fun.points, axis=1).max() < 3e-18
+    assert_allclose(res.x, 1.5e-18, rtol=1e-4)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .iteration import Iteration
 from .problem.problem import Problem
+from .start.boundary import back_at_the_boundary
 from .start.phase_one import ROUNDINGS, PhaseOne
 from .terms.arrays import EPS, TINY, max_norm
 from .terms.point import Iterate, Trial
@@ -87,6 +88,8 @@ class _Run:
             return self.phase_one.verdict
         if inspect:
             inspect(problem, start)
+        if (nearer := back_at_the_boundary(problem, start, problem.box.start)) is not None:
+            start = self._usable(nearer, start.f) or start
         iteration = Iteration(problem, problem.settings, start, self.observer)
         self.state = iteration.state
         verdict = iteration.run(warm(problem) if warm else None)
@@ -121,11 +124,11 @@ class _Run:
         self.valued = Answer(point, f, Residuals(np.zeros(len(point.rows))))
         return Verdict(Status.CONVERGED if math.isfinite(f) else Status.NOT_FINITE)
 
-    def _usable(self, trial: Trial) -> Iterate | None:
+    def _usable(self, trial: Trial, ceiling: float = math.inf) -> Iterate | None:
         f = self.problem.objective(trial)
-        if math.isfinite(f) or self.valued is None:
+        if (good := -math.inf < f < ceiling) or self.valued is None:
             self.valued = Answer(trial, f)
-        if not math.isfinite(f) or (start := self.problem.differentiate(trial, f)) is None:
+        if not good or (start := self.problem.differentiate(trial, f)) is None:
             return None
         self.valued = Answer(start, f)
         return start

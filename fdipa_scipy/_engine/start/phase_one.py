@@ -30,8 +30,10 @@ SQUEEZED = 1e-8  # of the row's scale: a slack that min z may well improve on
 RESISTS = 1e-7  # a multiplier of min z above this is not its error
 DIFFERENCE = 1e-8  # of the row's scale: the room that a step of the differences needs
 
+PATIENCE = 8  # slow steps of Levenberg-Marquardt, before min z takes over
+LOST = 1e-6  # of its span: a variable this near zero may have a far smaller one
 TOUCHING_ENDS = 4  # searches that only touch the set, before it is taken to have no interior
-ELASTIC = Settings(maxiter=200, gtol=1e-9, barrier_tol=1e-15, scrutiny="none")
+ELASTIC = Settings(maxiter=200, gtol=1e-9, barrier_tol=1e-15, scrutiny="none", recovery="none")
 
 
 class _Least(NamedTuple):
@@ -94,7 +96,6 @@ class PhaseOne:
             if self.hopeless or self._settled():
                 break
         if not has_interior and self.ends and self.ends[0].touches:
-            self.verdict = Verdict(Status.NOT_FINITE)
             yield from self._without_interior(self.ends[0])
         elif has_interior or not (finite and self.verdict.conflict.size):
             self.verdict = Verdict(Status.NOT_FINITE)
@@ -108,7 +109,7 @@ class PhaseOne:
         """An interior point, or None after noting why there is none near `start`."""
         if self._ready(start := self._join_pairs(start)):
             return start
-        point = reduce_violation(self.problem, start, self._ready, self._report, quick=True).point
+        point = reduce_violation(self.problem, start, self._ready, self._report, PATIENCE).point
         if self._ready(point):
             return point
         if (joined := self._join_pairs(point)) is not point:  # they were flat at the start
@@ -138,12 +139,7 @@ class PhaseOne:
             return None
         # The equalities lie in the boundary, so a start on them would be jammed against it.
         self.holds_equalities = False
-        point = start
-        if not start.inside:
-            point = reduce_violation(
-                self.problem, start, self._ready, self._report, quick=True, linear_weight=1.0
-            ).point
-        return self._search_from(point)
+        return self._search_from(start)
 
     def _minimize_violation(self, point: Linearized, scale: Array) -> _Least:
         m = self.problem.m
@@ -214,8 +210,15 @@ class PhaseOne:
 
     def _without_interior(self, least: _Least) -> Iterator[Trial]:
         """Straight rows become equalities. Curved ones are loosened, to give a thin interior."""
-        problem, point, rows = self.problem, least.point, least.resisting
-        if self.hopeless and (tie := flat_face(problem, point, rows, least.multipliers[rows])):
+        problem, point, rows, straight = self.problem, least.point, least.resisting, self.hopeless
+        found, self.verdict = self._look_closer(point), Verdict(Status.NOT_FINITE)
+        if found is not None:
+            yield found
+            return
+        if len(point.g) != problem.m:  # the closer look has joined a pair
+            yield from self.interior_points()
+            return
+        if straight and (tie := flat_face(problem, point, rows, least.multipliers[rows])):
             problem.tie(point, tie)
             self.holds_equalities = True
             yield from self.interior_points()
@@ -226,6 +229,16 @@ class PhaseOne:
         tight = np.flatnonzero((amounts > 0) & ~problem.guards)
         problem.loosen(point, tight, amounts[tight])
         yield problem.start
+
+    def _look_closer(self, point: Linearized) -> Trial | None:
+        """Where x is lost in its span, the set may be small rather than thin."""
+        box = self.problem.box
+        if not (lost := (abs(point.x) < LOST * point.size) & (point.x != 0)).any():
+            return None
+        unit, box.unit = box.unit, np.where(lost, abs(point.x), box.unit)
+        if (found := self._search_from(point.bare())) is None:
+            box.unit = unit
+        return found
 
 
 def _violation_scale(first: Linearized, here: Linearized) -> Array:

@@ -14,7 +14,7 @@ from ..terms.point import Linearized, Trial
 
 OTHER_STARTS, FIRST_JUMP, JUMP_GROWTH = 8, 0.3, 2.5  # a jump is relative to the variables' sizes
 HALVINGS = 10  # of a jump that lands where the constraints have no value
-FIRM = 1e-10  # the softness of a guard, relative
+FIRM = 1e-10  # the softness of a row that is held, relative
 HELD = 1e-4  # of its size: a variable this near a bound is held by it
 AGREEING, SAME_END = 5, 0.02  # this many searches that end at one violation, relatively, settle it
 LIKENESS = 1e-5  # of two slopes, relative: well above the error of differences
@@ -29,7 +29,8 @@ def other_starts(model: Model, point: Trial) -> Iterator[Trial]:
             direction /= np.sqrt(np.mean(direction**2))
         jump = FIRST_JUMP * (-JUMP_GROWTH) ** attempt * model.box.size(x) * direction
         if model.guards[model.box.count :].any() and (here := model.linearize(point)) is not None:
-            jump = _along_guards(model, here, jump)
+            # Few random jumps would fit into a corner, so it is turned to leave half of each slack.
+            jump = project(model, here, jump, np.pad(model.guards, (0, model.p)), point.rows / 2)
         for halvings in range(HALVINGS):
             start = model.evaluate(model.box.move_inside(x + jump / 2**halvings))
             if start is not None and is_finite(start.rows):
@@ -37,14 +38,13 @@ def other_starts(model: Model, point: Trial) -> Iterator[Trial]:
                 break
 
 
-def _along_guards(model: Model, point: Linearized, jump: Array) -> Array:
-    """The nearest jump that leaves each guard half its slack; in a corner few others fit."""
-    excess = point.rows / 2 + point.jacobian.dot(jump)
-    softness = np.full(len(excess), IGNORED)
-    softness[: model.m][model.guards] = FIRM
-    softness *= point.row_scale**2 + TINY
-    system, metric = KKTSystem(model.box), point.size**-2
-    return jump + hinge_least_squares(system, metric, point.jacobian, excess, softness, model.m)
+def project(model: Model, point: Linearized, move: Array, held: Array, rows: Array) -> Array:
+    """The nearest move after which the linearized rows that are `held` are met, from `rows`."""
+    softness = np.where(held, FIRM, IGNORED) * (point.row_scale**2 + TINY)
+    excess, system = rows + point.jacobian.dot(move), KKTSystem(model.box)
+    return move + hinge_least_squares(
+        system, point.size**-2, point.jacobian, excess, softness, model.m
+    )
 
 
 def released(model: Model, point: Trial) -> Iterator[Trial]:

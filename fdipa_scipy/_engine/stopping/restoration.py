@@ -19,15 +19,13 @@ from ..terms.state import Observer
 from .elsewhere import agree, are_straight, other_starts, released
 
 MARGIN = 1e-3  # how far inside each row aims, relative to its scale; shrinks when that fails
-LEAST_MARGIN, QUICK_MARGIN, MARGIN_SHRINK = 1e-7, 5e-6, 10
-QUICK_SLOW_STEPS = 8  # that fail to halve the misfit
+LEAST_MARGIN, MARGIN_SHRINK = 1e-7, 10
 LINEAR_EQUALITY_WEIGHT, GUARD_WEIGHT = 1e3, 1e5
 DAMPING, LEAST_DAMPING, LOOSEN, TIGHTEN = 1e-3, 1e-12, 5, 8  # after a step and after a failure
 CURVED_EFFORT, LINEAR_EFFORT = (100, 10), (6, 2)  # steps, and tries for each
 FLAT, LEAST_NORM = 1e-4, 1e-150  # of its value: the least slope by which a row is measured
 KEPT_SLACK, GUARD_REACH = 0.1, 0.95  # of the distance to a guard: aimed at, and used at most
-NEAR_AIM = 30  # margins: this close, the margin itself may be what cannot be met
-NEAR_STALL, FAR_STALL = 0.99, 1 - 1e-4  # of the misfit is left: no progress
+SLOW, STALL = 0.5, 1 - 1e-4  # of the misfit is left after a step
 UNMET, BLOCKING = 1e-6, 1e-4  # of a row's scale: an equality's error, an inequality's slack
 RESTORED = 0.01  # of the error in the equalities is left
 
@@ -42,19 +40,14 @@ def reduce_violation(
     point: Trial,
     done: Callable[[Trial], bool],
     report: Callable[[Trial], None],
-    quick: bool = False,
-    linear_weight: float = LINEAR_EQUALITY_WEIGHT,
+    patience: float = math.inf,
 ) -> Reduced:
-    """Steps until a point is `done` or no step helps.
-
-    If `quick`, it gives up once progress is slow, since the engine on min z will do better.
-    """
+    """Steps until a point is `done`, no step helps, or `patience` steps were slow."""
     system, m, guards = KKTSystem(model.box, model.pause), model.m, np.flatnonzero(model.guards)
     emphasis = np.ones(len(point.rows))
     emphasis[guards] = GUARD_WEIGHT
-    emphasis[m:] += (linear_weight - 1) * (1 - model.curved[m:])
+    emphasis[m:] += (LINEAR_EQUALITY_WEIGHT - 1) * (1 - model.curved[m:])
     margin, damping, slow_steps = MARGIN, DAMPING, 0
-    least_margin, patience = (QUICK_MARGIN, QUICK_SLOW_STEPS) if quick else (LEAST_MARGIN, math.inf)
     # With linear rows only, the first steps have seen all there is to see.
     steps, tries = CURVED_EFFORT if model.is_curved else LINEAR_EFFORT
     for _ in range(steps):
@@ -69,17 +62,11 @@ def reduce_violation(
         aim[m:] = 0.0
         misfit = partial(_misfit, weights=weights, guards=guards, m=m)
         before = after = misfit(point.rows + aim)
-        near = before < (NEAR_AIM * margin) ** 2 * len(aim)
-        enough = (NEAR_STALL if near else FAR_STALL) * before
         for _ in range(tries):
             metric = damping / base.size**2
             d = hinge_least_squares(system, metric, base.jacobian, point.rows + aim, weights**-2, m)
             d = _within_guards(model, base, d)
-            if (
-                model.is_curved
-                and before >= misfit(point.rows + aim + base.jacobian.dot(d)) > enough
-                and not near
-            ):
+            if before >= misfit(point.rows + aim + base.jacobian.dot(d)) > STALL * before:
                 damping = max(damping / LOOSEN**2, LEAST_DAMPING)  # not worth an evaluation
                 break
             trial = model.evaluate(base.x + d)
@@ -92,9 +79,9 @@ def reduce_violation(
             damping *= TIGHTEN
         else:
             damping = DAMPING
-        if after > enough and (margin := margin / MARGIN_SHRINK) < least_margin:
+        if after > STALL * before and (margin := margin / MARGIN_SHRINK) < LEAST_MARGIN:
             return Reduced(point, stalled=True)
-        slow_steps += after > 0.5 * before
+        slow_steps += after > SLOW * before
     return Reduced(point)
 
 

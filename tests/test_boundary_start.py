@@ -1,0 +1,50 @@
+"""A start on the boundary: cheap at the answer, and safe where the functions are singular."""
+
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+from support import INF, Recorded, assert_solves, distance_to, gradient_to, solve
+
+N = 12
+RANDOM = np.random.default_rng(0)
+ROOT = RANDOM.normal(size=(N, N))
+HESSIAN = ROOT @ ROOT.T / N + 0.1 * np.eye(N)
+ANSWER = np.r_[np.zeros(4), RANDOM.uniform(0.5, 1, N - 4)]
+ROWS = {
+    "bounds": ((), np.zeros(N)),
+    "linear": (LinearConstraint(np.ones(N), ub=ANSWER.sum()), np.ones(N)),
+    "equality": (LinearConstraint(np.ones(N), ANSWER.sum(), ANSWER.sum()), np.ones(N)),
+    "curved": (
+        NonlinearConstraint(lambda x: x @ x, -INF, ANSWER @ ANSWER - 1e-11, jac=lambda x: 2 * x),
+        2 * ANSWER,
+    ),
+}
+
+
+@pytest.mark.parametrize("rows", ROWS)
+def test_a_start_at_the_answer_takes_a_step_or_two(rows):
+    constraints, normal = ROWS[rows]
+    slope = (ANSWER == 0) - 0.3 * normal
+    res = solve(
+        lambda x: 5 + slope @ x + 0.5 * (x - ANSWER) @ HESSIAN @ (x - ANSWER),
+        ANSWER,
+        jac=lambda x: slope + HESSIAN @ (x - ANSWER),
+        bounds=[(0, None)],
+        constraints=constraints,
+    )
+    assert_solves(res, ANSWER)
+    assert res.nit <= 2
+
+
+def test_a_start_far_from_the_answer_is_not_visited_again():
+    fun = Recorded(distance_to(-1, 3))
+    assert_solves(solve(fun, [0, 1], jac=gradient_to(-1, 3), bounds=[(0, None)]), [0, 3])
+    assert abs(fun.points[1][1] - 1) > 0.1
+
+
+def test_a_pole_on_the_boundary_is_kept_away_from():
+    weights = np.array([1.0, 4, 9])
+    fun = Recorded(lambda x: weights @ (1 / x))
+    res = solve(fun, np.zeros(3), bounds=[(0, None)], constraints=LinearConstraint([1, 1, 1], ub=6))
+    assert_solves(res, [1, 2, 3], 1e-4)
+    assert np.min(fun.points) > 1e-5
