@@ -45,6 +45,7 @@ class Iteration:
         self.scrutiny = SCRUTINIES[settings.scrutiny](model, self.termination)
         self.recovery = RECOVERIES[settings.recovery](model, settings, self.scrutiny, observer)
         self.looks_ahead = settings.looks_ahead and model.m > 0
+        self.tempers = settings.looks_ahead and bool(model.curved[model.m :].any())
 
     def run(self, warm: WarmStart | None = None) -> Verdict:
         state, stepped = self.state, True
@@ -90,6 +91,9 @@ class Iteration:
         keep = min(MOST_KEPT, max(self.state.residuals.error, LEAST_KEPT))
         aim = Aim(keep, self.termination.least_gap)
 
+        if self.tempers and not self.curvature.convex:
+            subproblem, descent = self._revised(subproblem, lam, descent)
+
         # Step 1 (ii) to (v): the penalty, the deflection and the search direction.
         if self.model.p:
             slope = float(point.grad.dot(descent.d))
@@ -117,6 +121,18 @@ class Iteration:
         self._update(step, new, Evidence(lam, new.g, descent, direction, deflection.centre))
         return True
 
+    def _revised(
+        self, subproblem: Subproblem, lam: Array, descent: Direction
+    ) -> tuple[Subproblem, Direction]:
+        """Step 1 (i) again, if the Hessian had the wrong mu. That costs no new point."""
+        point, before = subproblem.point, self.state.multipliers
+        estimate = tempered(self.system, point, descent.multipliers, before)
+        if self.curvature.revise(point, np.concatenate((lam, estimate[len(lam) :]))):
+            if (revised := self._subproblem(point)).factor(point.g, lam):
+                return revised, revised.descent(before)
+            subproblem.factor(point.g, lam)
+        return subproblem, descent
+
     def _differentiate(self, step: Step) -> Iterate | None:
         """The trial is kept first, so that a limit met in its derivatives does not lose it."""
         state, merit, best = self.state, self.merit, self.state.best
@@ -130,7 +146,7 @@ class Iteration:
     def _update(self, step: Step, new: Iterate, seen: Evidence) -> None:
         model, state, old = self.model, self.state, self.state.point
         estimate, lam = self.estimate(seen), self.next_lambda(seen)
-        if self.settings.looks_ahead and model.p and model.is_curved:
+        if self.tempers:
             estimate = tempered(self.system, old, estimate, state.multipliers)
         state.multipliers = np.concatenate((lam, estimate[model.m :])) if model.p else lam
         distance = largest(abs(new.x - old.x) / np.maximum(old.size, new.size))

@@ -13,6 +13,7 @@ from .direction import Direction, model_curvature
 CUT = 0.2  # a step cut to less than this share shows that the model was trusted too far
 RELEASE = 0.1  # of the damping is left after a full step
 DAMPED_SHARE = 0.25  # of the curvature that would have given the cut step by itself
+STALE = 0.2  # of the forces on x: multipliers that change by more are worth a second Hessian
 NEARBY_SHARE = 0.01  # of the diagonal's curvature over a variable's size
 FLATTENED, FOLLOW = 1e-3, 0.1  # once the gradient has fallen this far, shifts shrink by this
 
@@ -31,6 +32,10 @@ class Identity:
     def hessian(self, point: Iterate, multipliers: Array) -> Matrix | None:
         """B, if it is the Lagrangian's own Hessian."""
         return None
+
+    def revise(self, point: Iterate, multipliers: Array) -> bool:
+        """May take B again, with multipliers found at the point itself. Says whether it did."""
+        return False
 
     def update(self, old: Iterate, new: Iterate, multipliers: Array, noisy: bool) -> None:
         """`noisy` says that the step is so short that the differences' error shows in it."""
@@ -56,18 +61,27 @@ class Exact(Identity):
 
     convex = False
 
-    def __init__(self, diagonal: Array, model: Model, point: Iterate, first: Matrix) -> None:
+    def __init__(
+        self, diagonal: Array, model: Model, point: Iterate, multipliers: Array, first: Matrix
+    ) -> None:
         super().__init__(diagonal)
         self.model, self._damping, self._variation = model, 0.0, point.variation
-        self._take(point, first)
+        self._take(point, multipliers, first)
 
     def matrix(self, point: Iterate, multipliers: Array) -> Matrix:
         if point.x is not self.x:
-            self._take(point, self.model.hessian(point, multipliers))
+            self._take(point, multipliers, self.model.hessian(point, multipliers))
         return self.b
 
     def hessian(self, point: Iterate, multipliers: Array) -> Matrix | None:
         return None if (b := self.matrix(point, multipliers)) is self.diagonal else b
+
+    def revise(self, point: Iterate, multipliers: Array) -> bool:
+        weights = self.model.curved * point.row_scale
+        change = abs(multipliers - self.multipliers).dot(weights)
+        if stale := change > STALE * (point.variation + abs(self.multipliers).dot(weights)):
+            self._take(point, multipliers, self.model.hessian(point, multipliers))
+        return bool(stale)
 
     def damping(self, point: Iterate, direction: Direction, share: float) -> float:
         if share == 1:
@@ -84,10 +98,10 @@ class Exact(Identity):
             return 0.0
         return min(NEARBY_SHARE * largest(abs(self.b.diagonal()) * point.size**2), 1.0)
 
-    def _take(self, point: Iterate, hessian: Matrix | None) -> None:
+    def _take(self, point: Iterate, multipliers: Array, hessian: Matrix | None) -> None:
         # After a steep start, shifts must shrink with the gradient or they would halt the run.
         if 0 < point.variation < FLATTENED * self._variation:
             self.diagonal *= FOLLOW
             self._variation *= FOLLOW
-        self.x = point.x
+        self.x, self.multipliers = point.x, multipliers
         self.b = hessian if hessian is not None and is_finite(hessian) else self.diagonal

@@ -26,7 +26,7 @@ def choose_curvature(
     name = settings.hessian
     exact = name == "exact" or (name == "auto" and trusted)
     if exact and (first := model.hessian(point, multipliers)) is not None:
-        return Exact(diagonal, model, point, first)
+        return Exact(diagonal, model, point, multipliers, first)
     if name == "identity":
         return Identity(diagonal)
     limit = DENSE_BFGS_UP_TO if is_dense(point.jacobian) else SPARSE_BFGS_UP_TO
