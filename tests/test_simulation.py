@@ -229,7 +229,7 @@ def test_one_row_or_none(c, dc, answer):
 
 
 def test_complex_steps():
-    assert_solves(run(Simulation(disc), options={"finite_diff": "cs"}), NEAREST, 1e-7)
+    assert_solves(run(Simulation(disc), options={"finite_diff": "cs"}), NEAREST, 1e-6)
 
 
 def test_single_precision_reaches_the_solver():

@@ -96,8 +96,7 @@ class Iteration:
 
         # Step 1 (ii) to (v): the penalty, the deflection and the search direction.
         if self.model.p:
-            slope = float(point.grad.dot(descent.d))
-            merit.update(descent.multipliers[m:], slope, subproblem.residual[m:])
+            merit.update(descent.multipliers[m:], subproblem.residual[m:])
         deflection = self.weights(point, lam, descent, aim.least_gap)
         direction = deflected_direction(
             self.system, point, descent, deflection, merit, self.settings.alpha

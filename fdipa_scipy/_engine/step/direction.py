@@ -20,7 +20,6 @@ class Direction(NamedTuple):
     slope: float = math.nan  # of the merit function along d
     relief: float = 0.0  # the share of that slope which is the penalty's
     edge: float = math.inf  # the step at which a linearized inequality reaches zero
-    reach: float = 1.0  # below 1 if d was cut short by a row
 
 
 class Deflection(NamedTuple):

@@ -31,7 +31,6 @@ class Forecast:
 
     def __init__(self) -> None:
         self.row = self.column = self.diagonal = EMPTY
-        self.concave = False  # f was, along the last step
 
     def moved(self, old: Iterate, new: Iterate) -> None:
         row, column, change = _entries(new.jacobian - old.jacobian)
@@ -41,9 +40,8 @@ class Forecast:
             self.row, self.column, self.diagonal = row, column, np.zeros(len(row))
             self.count = len(new.rows)
             self.ridge = RIDGE / np.bincount(row)[row]
-        self.size, move = new.size[column], new.x - old.x
-        self.concave = bool(new.grad.dot(move) < old.grad.dot(move))
-        self.step = step = move[column] / self.size
+        self.size = new.size[column]
+        self.step = step = (new.x - old.x)[column] / self.size
         change, squares = change * self.size, step * step
         self.length = self._sums(squares) + TINY  # squared
         # Each variable takes the curvature that it shows; what is left along the step is shared.

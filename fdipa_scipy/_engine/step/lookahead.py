@@ -22,7 +22,7 @@ UNBLOCKED = 0.9  # of the step: if no row and no multiplier cuts it shorter, lam
 GAP_SHARE = 0.05  # of d'Bd: a gap below this is not what limits the step
 NEGLIGIBLE_GAP = 10  # of the least gap
 FAR = 10  # of the largest size: the model says nothing beyond
-MOST = 0.1  # of h
+HEADWAY = 0.1  # of h: a move that removes less is no better than the first direction
 
 
 class Aim(NamedTuple):
@@ -61,16 +61,16 @@ def look_ahead(
             break
         target = _direction_from(subproblem, g, multipliers, least_gap)
 
-    # The move so far is the direction, if it descends and removes most of h.
+    # The move so far is the direction, if it descends and makes headway on h.
     before, slope = merit.c, float(point.grad.dot(d))
     progress = 1 - remaining
-    if progress > MOST or (progress > 0 and not merit.removable):
-        merit.update(multipliers[m:], slope / progress, residual[m:])
+    if progress > HEADWAY or (progress > 0 and not merit.removable):
+        merit.update(multipliers[m:], residual[m:])
         relief = progress * merit.removable
         if slope < relief:
             change = point.jacobian.dot(d)
             edge = distance_to_zero(point.g, change[:m])
-            return Direction(d, multipliers, change, slope - relief, relief, edge, primal)
+            return Direction(d, multipliers, change, slope - relief, relief, edge)
     merit.restore(before, residual[m:])
     subproblem.factor(point.g, start)
     return first

@@ -10,9 +10,8 @@ from ..terms.point import Iterate, Trial
 
 LEAST_PENALTY = 1e-5  # of the gradient: a zero multiplier must not let h drift for free
 ENOUGH, AMPLE = 1.2, 2  # of |mu|: a penalty below the first is raised to the second, step 1 (iii)
-DECAY = 0.5  # the most that a penalty falls in one iteration
-EXCESSIVE = 10  # of |mu|: a penalty above this is left from a singular point, and falls at once
-OUTWEIGHED = 0.9  # of the penalty's fall: if f rises by more, d0 hardly descends
+DECAY = 0.5  # the most that a penalty falls in one iteration, unless it is excessive
+EXCESSIVE = 10  # of |mu|: a higher penalty, left from a wild estimate, forbids all but tiny steps
 
 
 class Merit:
@@ -23,8 +22,8 @@ class Merit:
         self.c = np.zeros(model.p)
         self.removable = 0.0  # the penalty that a full step along d0 removes
 
-    def update(self, mu: Array, slope: float, h: Array) -> None:
-        """Step 1 (iii). `slope` is that of f along d0, and `h` is zero where only rounding is left.
+    def update(self, mu: Array, h: Array) -> None:
+        """Step 1 (iii). `h` is zero where only rounding is left.
 
         A linear equality that holds gets no penalty.
         """
@@ -57,13 +56,10 @@ class TwoSided(Merit):
         # Far from the equalities, f may fall faster than any penalty rises.
         self.ceiling = row_scale / self.curved
 
-    def update(self, mu: Array, slope: float, h: Array) -> None:
+    def update(self, mu: Array, h: Array) -> None:
         need = abs(mu) + self.least
-        kept = np.minimum(DECAY * self.c, EXCESSIVE * need)
-        c = np.maximum(AMPLE * need, kept)
+        c = np.maximum(AMPLE * need, np.minimum(DECAY * self.c, EXCESSIVE * need))
         self.restore(c * np.logical_or(self.curved, h), h)
-        if slope > OUTWEIGHED * self.removable > 0:  # B has negative curvature along d0
-            self.restore(self.c * (AMPLE * max(slope / self.removable, 1.0)), h)
 
     def allows(self, trial: Trial) -> bool:
         return every(abs(trial.h) <= self.ceiling)
@@ -77,7 +73,7 @@ class OneSided(Merit):
         self.side = np.where(point.h > 0, -1.0, 1.0) * self.curved  # side * h <= 0
         self.c = self.curved.copy()
 
-    def update(self, mu: Array, slope: float, h: Array) -> None:
+    def update(self, mu: Array, h: Array) -> None:
         side = np.where(self.curved, self.side, -np.sign(h))
         mu = side * mu
         self.restore(np.where(self.c < -ENOUGH * mu, -AMPLE * mu, self.c) * abs(side), h)

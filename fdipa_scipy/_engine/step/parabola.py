@@ -11,15 +11,13 @@ from ..terms.arrays import TINY, Array, largest
 from ..terms.model import Model
 from ..terms.point import Iterate, Trial
 from .direction import Direction
-from .forecast import Bulge, Forecast
+from .forecast import Bulge
 
 # An inequality aims further inside than its bulge asks, by these shares of it and of the doubt.
 MARGIN, DOUBT_MARGIN = 0.2, 0.5
 MARGIN_COST = 0.5  # of the step's gain at most, as (3.5) limits the deflection
 LONGEST_BEND = 0.5  # of the step: beyond it, the terms of third order are as large
-BEND_COST = 0.8  # of the step's gain at most, or the trial would fail Armijo's test
-BLOCKED_KEEP = 0.3  # of its slack is left to a row that blocks the step, or the next ones crawl
-LEAST_KEEP = 0.1  # of the slack that the step meant to leave
+RETREAT = 0.3  # the most by which t stays short of where a row is only expected to block
 LEAST_SHARE = 0.1  # of t is left by one bend, since a bulge says little of a much shorter step
 CONVERGING = 0.5  # of the last miss: a bend that leaves more is not worth another at the same t
 
@@ -35,15 +33,15 @@ class Parabola:
         direction: Direction,
         keep: float,
         t: float,
-        forecast: Forecast,
+        bulge: Bulge | None,
     ) -> None:
         """`keep` is the share of each slack that the step should leave."""
         self.model, self.system, self.point, self.direction = model, system, point, direction
         self.keep, self.first, self.t = keep, t, t
         self.e: Array | None = None
         self.expected: Array | float = 0.0
-        self.last_miss, self.concave = math.inf, forecast.concave
-        if (bulge := forecast.along(direction.d)) is not None:
+        self.last_miss = math.inf
+        if bulge is not None:
             self._bend(bulge)
 
     def advance(self) -> Array | None:
@@ -53,12 +51,14 @@ class Parabola:
         self.step = x - origin
         return x if np.count_nonzero(self.step) else None
 
-    def clears(self, trial: Trial) -> bool:
-        """Whether the trial is inside, and not so near a row that the next steps would jam."""
-        return not self.model.m or largest(trial.g - LEAST_KEEP * self.keep * self.point.g) < 0
-
     def shorten(self, t: float) -> None:
         self.t = min(self.t, t)
+
+    def straying(self, trial: Trial, rise: float) -> float:
+        """The merit that a perfect bend would save, where the penalty has grown by `rise`."""
+        direction, m = self.direction, self.model.m
+        missed = trial.h - self.point.h - self.t * direction.change[m:]
+        return rise + self.t * direction.relief - float(direction.multipliers[m:].dot(missed))
 
     def correct(self, trial: Trial) -> bool:
         """Bends by what the trial showed. False if that alone is unlikely to help."""
@@ -87,13 +87,11 @@ class Parabola:
             rhs[n : n + m] -= margin
         e = self.system.solve(rhs)[:n]
 
-        # The bend is a correction, so it must stay shorter than the step and not undo its gain.
+        # The bend is a correction, so it must stay shorter than the step.
         rate = _length(e / point.size) / (LONGEST_BEND * _length(direction.d / point.size) + TINY)
         least = LEAST_SHARE * self.t
         if rate * least > 1:
             e /= rate * least
-        if gain > 0 and not self.concave:  # a concave f may pay for the bend
-            rate = max(rate, float(point.grad.dot(e)) / (BEND_COST * gain))
         self.e, self.expected = e, expected
         if rate * self.t > 1:
             self.t = max(1 / rate, least)
@@ -111,7 +109,7 @@ class Parabola:
         rate = largest((slope + np.sqrt(slope * slope - 4 * curvature * g)) / (-2 * g))
         if not rate * t > 1:  # lost in rounding
             return t
-        return (1 - BLOCKED_KEEP * (1 - 1 / (rate * t))) / rate
+        return (1 - RETREAT * (1 - 1 / (rate * t))) / rate
 
 
 def _length(vector: Array) -> float:

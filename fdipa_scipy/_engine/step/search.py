@@ -17,7 +17,7 @@ from ..terms.settings import Settings
 from .direction import Direction
 from .forecast import Forecast
 from .merit import Merit
-from .parabola import BLOCKED_KEEP, Parabola
+from .parabola import Parabola
 
 LONGEST_MOVE = 3.0  # of the largest variable's size
 DEEPEST_CUT = 0.2  # of nu: a wall far off makes the interpolation too timid
@@ -119,7 +119,7 @@ class Arc(Search):
         path = self._path(point, direction, keep)
         while (t := path.t) > SHORTEST_SHARE * path.first and (x := path.advance()) is not None:
             trial = model.evaluate(x)
-            if trial is None or not (path.clears(trial) and merit.allows(trial)):
+            if trial is None or not (trial.inside and merit.allows(trial)):
                 if trial is None or not path.correct(trial):
                     path.shorten(self.nu * t)
                 continue
@@ -128,8 +128,7 @@ class Arc(Search):
             if change == 0 and -t * slope < most_noise:  # f is too coarse to show it
                 rounding = max(rounding, -t * slope)
             allowed = t * self.eta * slope + rounding
-            straying = rise + t * direction.relief  # what curved equalities added to the penalty
-            if allowed < change <= allowed + straying and path.correct(trial):
+            if allowed < change <= allowed + path.straying(trial, rise) and path.correct(trial):
                 continue
             if self._accepts(t, f, change, allowed):
                 yield Step(trial, f, t, t / path.first, -change > SIGNIFICANT * rounding)
@@ -148,10 +147,10 @@ class Arc(Search):
         return max(ROUNDING * magnitude, SCATTER * point.accuracy.noise.value), most_noise
 
     def _path(self, point: Iterate, direction: Direction, keep: float) -> Parabola:
-        keep = max(keep, BLOCKED_KEEP * (1 - min(direction.edge, direction.reach)))
         longest = LONGEST_MOVE * point.extent / (largest(abs(direction.d)) + TINY)
         t = min(1.0, longest, (1 - keep) * direction.edge)
-        return Parabola(self.model, self.system, point, direction, keep, t, self.forecast)
+        bulge = self.forecast.along(direction.d)
+        return Parabola(self.model, self.system, point, direction, keep, t, bulge)
 
     def _shrink(self, promised: float, change: float) -> float:
         """The share of t at which a quadratic through the merit's slope and change is least."""
