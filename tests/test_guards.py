@@ -152,3 +152,10 @@ class TestTheGateItself:
         assert_allclose(problem.probe_objective(self.POINTS), [3, *[np.nan] * 4])
         assert_allclose(fun.points, self.POINTS[:1])
         assert_allclose(model.points, self.POINTS[[0, 4]])
+
+    def test_outside_a_curved_guard_the_search_still_learns_its_value(self):
+        problem, _, model = self.gate("marked")
+        trial = problem.evaluate(np.array([1.0, 2.0]))
+        assert not trial.inside
+        assert_allclose(trial.g[-2:], [np.nan, 1.05])
+        assert not model.points

@@ -57,3 +57,10 @@ def test_other_starts_are_found_from_a_corner_of_the_guards():
     row = ineq(lambda x: max(x[-1], 1.0) - 2)
     res = solve(lambda x: x @ x, np.zeros(n), jac=lambda x: 2 * x, constraints=[row, cone])
     assert_solves(res, 2 * np.eye(n)[-1], 1e-3)
+
+
+def test_a_flat_row_does_not_keep_the_others_from_being_met():
+    rows = ineq(lambda x: [x[0] - 5, max(x[0], 3) - 4], jac=lambda x: [[1.0], [float(x[0] > 3)]])
+    res = solve(distance_to(0), [1.0], {"maxiter": 0}, jac=lambda x: 2 * x, constraints=rows)
+    assert res.x[0] > 5
+    assert res.constr_nfev[0] <= 5

@@ -155,3 +155,32 @@ def test_a_tiny_set_at_zero_is_not_taken_for_a_point(form):
     assert not res.relaxed
     assert np.sum(fun.points, axis=1).max() < 3e-18
     assert_allclose(res.x, 1.5e-18, rtol=1e-4)
+
+
+def test_a_slack_that_is_only_rounding_is_no_interior():
+    rows = LinearConstraint([[1, 0], [1, 0]], [0.3, -INF], [INF, np.nextafter(0.1 + 0.2, 1)])
+    res = solve(distance_to(2, 1), [0.1 + 0.2, 0], constraints=rows)
+    assert_solves(res, [0.3, 1])
+    assert res.relaxed
+
+
+def test_a_curved_row_leaves_room_for_differences():
+    res = solve(
+        distance_to(2, 1, 3), [0.3, 0.5, 1], constraints=ineq(lambda x: -((x.sum() - 1) ** 2))
+    )
+    assert_solves(res, np.array([2, 1, 3]) - 5 / 3, 1e-3)
+    assert "one step of the differences" in res.message
+
+
+def test_an_isolated_point_is_passed_over_for_an_interior_elsewhere():
+    res = solve(lambda x: (x @ x - 4) ** 2, [0.6], constraints=ineq(lambda x: x**4 - x**2))
+    assert res.success, res.message
+    assert_allclose(abs(res.x), 2, atol=1e-5)
+    assert not res.relaxed
+
+
+def test_the_run_does_not_begin_squeezed_between_equalities_and_bounds():
+    rows = LinearConstraint([[1, 1, 0], [1, 1, 1]], [0, 1], [0, 1])
+    fun = Recorded(distance_to(1, 2, 3))
+    assert_solves(solve(fun, [1, 1, 1], bounds=[(0, None)], constraints=rows), [0, 0, 1])
+    assert fun.points[0].min() > 1e-8

@@ -12,7 +12,7 @@ import numpy as np
 from ..iteration import Iteration
 from ..problem.problem import Problem
 from ..stopping.elsewhere import agree, are_straight, other_starts
-from ..stopping.restoration import FLAT, reduce_violation
+from ..stopping.restoration import reduce_violation
 from ..terms.arrays import EMPTY, EPS, Array, every, is_finite, largest, max_norm, row_norms
 from ..terms.point import Linearized, Trial
 from ..terms.settings import Settings
@@ -243,7 +243,7 @@ class PhaseOne:
 
 def _violation_scale(first: Linearized, here: Linearized) -> Array:
     """Each row's slope here, or at the start if it has flattened on the way."""
-    scale = np.maximum(row_norms(first.jacobian, first.size), FLAT * abs(first.rows))
+    scale = row_norms(first.jacobian, first.size)
     scale = np.maximum(np.minimum(scale, 1.0), row_norms(here.jacobian, here.size))
     scale[scale == 0] = 1.0
     return scale

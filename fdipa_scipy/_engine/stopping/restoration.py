@@ -23,7 +23,7 @@ LEAST_MARGIN, MARGIN_SHRINK = 1e-7, 10
 LINEAR_EQUALITY_WEIGHT, GUARD_WEIGHT = 1e3, 1e5
 DAMPING, LEAST_DAMPING, LOOSEN, TIGHTEN = 1e-3, 1e-12, 5, 8  # after a step and after a failure
 CURVED_EFFORT, LINEAR_EFFORT = (100, 10), (6, 2)  # steps, and tries for each
-FLAT, LEAST_NORM = 1e-4, 1e-150  # of its value: the least slope by which a row is measured
+LEAST_NORM = 1e-150  # a flat row's weight is finite even when squared
 KEPT_SLACK, GUARD_REACH = 0.1, 0.95  # of the distance to a guard: aimed at, and used at most
 SLOW, STALL = 0.5, 1 - 1e-4  # of the misfit is left after a step
 UNMET, BLOCKING = 1e-6, 1e-4  # of a row's scale: an equality's error, an inequality's slack
@@ -53,9 +53,7 @@ def reduce_violation(
     for _ in range(steps):
         if slow_steps >= patience or (base := model.linearize(point)) is None:
             break
-        norms = row_norms(base.jacobian, base.size)
-        # A flat row is measured by its value, or it would outweigh all others.
-        norms = np.maximum(norms, FLAT * abs(point.rows)) + LEAST_NORM
+        norms = row_norms(base.jacobian, base.size) + LEAST_NORM
         weights = emphasis / norms
         aim = margin * norms
         aim[guards] = np.clip(aim[guards], -KEPT_SLACK * point.g[guards], -point.g[guards])
