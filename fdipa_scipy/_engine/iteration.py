@@ -137,7 +137,16 @@ class Iteration:
         state, merit, best = self.state, self.merit, self.state.best
         if better := merit.value(step.trial, step.f) <= merit.value(best.point, best.f):
             state.best = Answer(step.trial, step.f)
-        new = self.model.differentiate(step.trial, step.f)
+        point = state.point
+        dear = point.user_grad is None and point.accuracy.differenced
+        if (
+            dear
+            and state.residuals.stationary
+            and self.termination.keeps_slopes(point, step.trial.x)
+        ):
+            new: Iterate | None = self.model.carry(point, step.trial, step.f)
+        else:
+            new = self.model.differentiate(step.trial, step.f)
         if better:
             state.best = best if new is None else Answer(new, new.f)
         return new
@@ -150,7 +159,8 @@ class Iteration:
         state.multipliers = np.concatenate((lam, estimate[model.m :])) if model.p else lam
         distance = largest(abs(new.x - old.x) / np.maximum(old.size, new.size))
         noisy = new.accuracy.differenced and distance < NOISY_DISTANCE
-        self.curvature.update(old, new, np.maximum(estimate, model.least_multipliers), noisy)
+        if new.grad is not old.grad:
+            self.curvature.update(old, new, np.maximum(estimate, model.least_multipliers), noisy)
         self.system.damping = self.curvature.damping(old, seen.direction, step.share)
         self.weights.moved(old, new)
         if not noisy:

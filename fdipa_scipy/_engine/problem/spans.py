@@ -14,7 +14,7 @@ from ..terms.point import Iterate, Linearized
 
 SWEEPS = 3  # through rows that tie a guessed variable to one that has been placed
 CANCELLED = 1e-6  # of its terms: a constant this small is error
-MISFIT = 1e4  # a guess within this factor is kept: the slope at one point is weak evidence
+MISFIT = 3e4  # a guess within this factor is kept: the slope at one point is weak evidence
 LONGEST, LONGEST_DIFFERENCED = 1e13, 1e6  # a slope that asks for a longer span is only error
 ROUNDS = 4  # a difference over the wrong span gives only a bound, so it is taken again
 
@@ -37,7 +37,9 @@ class FirstSpans:
 
 
 def _correct(box: Box, point: Linearized, longest: float) -> bool:
-    guessed, size = box.guessed & (point.size <= 1), point.size
+    """Each verdict is against the first guess, so that the objective can overrule the rows."""
+    guessed, first = box.guessed & (abs(point.x) <= 1), box.first_unit
+    size = np.where(guessed, np.maximum(first, abs(point.x)), point.size)
     if not guessed.any():
         return False
     slopes, values = point.jacobian[box.count :], point.rows[box.count :]
@@ -59,7 +61,8 @@ def _correct(box: Box, point: Linearized, longest: float) -> bool:
     if not has_f:
         span[asked == np.inf] = size[asked == np.inf]
     span = np.clip(span, abs(point.x), np.maximum(box.width, abs(point.x)))
-    changed = guessed & ((span > MISFIT * size) | (span < size / MISFIT))
+    span = np.where((span > MISFIT * size) | (span < size / MISFIT), span, first)
+    changed = guessed & (abs(np.log10(np.maximum(span, abs(point.x)) / point.size)) > 1)
     box.learn(changed, 0 * size, span)
     return bool(changed.any())
 

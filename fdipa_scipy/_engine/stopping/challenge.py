@@ -175,4 +175,5 @@ class Challenge:
         if not (short := unbalanced & (span > 2 * point.size)).any():
             return None
         self.model.box.learn(short, point.x, span)
+        self.model.box.guessed &= ~short
         return Remedy(self.model.again(point), restart=True)

@@ -92,14 +92,19 @@ class Gauge:
         return bool(truncated.any())
 
     def narrow(self, point: Iterate) -> Iterate | None:
-        """A variable that hardly moves, far from zero, is a date or a position: |x| is no span."""
+        """A variable that hardly moves, far from zero, is a date or a position: |x| is no span.
+
+        Nor does a long span stand that was only guessed.
+        """
         if point.extent < FAR_OFF:
             return None
-        span = np.maximum(EXPLORED * abs(point.x - self.model.box.start), 1.0)
-        offset = np.minimum(point.size, abs(point.x)) > np.maximum(DIFFERENT * span, FAR_OFF)
+        box = self.model.box
+        span = np.maximum(EXPLORED * abs(point.x - box.start), 1.0)
+        claimed = np.where(box.guessed, point.size, np.minimum(point.size, abs(point.x)))
+        offset = claimed > np.maximum(DIFFERENT * span, FAR_OFF)
         if not offset.any():
             return None
-        self.model.box.learn(offset, point.x, span)
+        box.learn(offset, point.x, span)
         return self.model.with_new_spans(point)
 
     def _adopt(self, state: State, found: Noise | None, lower: bool) -> bool:

@@ -14,7 +14,8 @@ from .surroundings import Surroundings, lagrangian_gradient
 
 POINTS, ORDER = 7, 3  # the lowest order at which the smooth part is gone
 LEVEL = 4  # noise gives estimates within this factor at successive orders; a smooth curve does not
-HIGHER = 100
+INWARD = 0.5  # of the line's length, so that curved rows do not close over it
+HIGHER = 100  # than f at the point, and than the noise
 MOST_PULL = 10  # of the objective's own
 
 
@@ -22,9 +23,8 @@ def measure_noise(model: Model, state: State, spacing: float, offset: int) -> No
     """From points this far apart in spans, the first `offset` off. None if one is outside."""
     point, multipliers = state.point, state.residuals.multipliers
     around = Surroundings(model, point, (offset + POINTS) * spacing)
-    direction = around.tangent(np.random.default_rng(0).uniform(0.5, 1, model.n)) + around.inward(
-        0.5
-    )
+    wish = np.random.default_rng(0).uniform(INWARD, 1, model.n)
+    direction = around.tangent(wish) + around.inward(INWARD)
     if not (length := largest(abs(direction))) > 0:
         return None
     step, values, gradients = direction * point.size * (spacing / length), [], []
@@ -39,13 +39,13 @@ def measure_noise(model: Model, state: State, spacing: float, offset: int) -> No
     rows = scatter[1:] * model.curved
     # Up the wall of a steep valley, f and its rounding are far larger than at the point.
     height = np.mean([abs(value[0]) for value in values])
-    share = min(1.0, HIGHER * (abs(point.f) + HIGHER * scatter[0]) / (height + TINY))
-    gradient = (
-        largest(_scatter(np.array(gradients)) * point.size) if len(gradients) == POINTS else 0
-    )
+    if offset > POINTS and height > HIGHER * (abs(point.f) + HIGHER * scatter[0]):
+        return measure_noise(model, state, spacing / offset, 1)
+    complete = len(gradients) == POINTS
+    gradient = largest(_scatter(np.array(gradients)) * point.size) if complete else 0.0
     # Far from an answer the multipliers may be wild.
     weights = np.minimum(abs(multipliers), MOST_PULL * point.variation / (point.row_scale + TINY))
-    return Noise(share * scatter.item(0) + float(weights.dot(rows)), share * gradient, rows, True)
+    return Noise(scatter.item(0) + float(weights.dot(rows)), gradient, rows, True)
 
 
 def _scatter(table: Array) -> Array:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..step.search import Rejection
-from ..terms.arrays import Array, largest
+from ..terms.arrays import TINY, Array, largest
 from ..terms.point import Iterate
 
 # Distances are relative to the spans.
@@ -38,6 +38,14 @@ class GradientScale:
         )
         if distance < NEARBY and self(new) < max(1.0, abs(new.f)):
             self.include(nearby(new.grad - old.grad, distance))
+
+    def curvature(self, point: Iterate) -> float:
+        """How much the gradient changes over the spans, by the last step."""
+        if self.last_step is None:
+            return 0.0
+        old, new, distance = self.last_step
+        change = largest(abs(new.grad - old.grad) * point.size)
+        return change / max(distance, point.accuracy.step, TINY)
 
     def note_rejections(self, point: Iterate, d: Array, rejected: list[Rejection]) -> None:
         """A rise of f close by shows the scale when the run starts at a minimum."""

@@ -34,6 +34,7 @@ NOISIEST = 3e-2  # of the gradient: a larger error is no answer, whatever explai
 VANISHED = 1e-20  # of the gradient around it: such an f is zero, and gives no scale
 SLACK_FLOOR, HELD = 8, 450  # times a row's rounding: no slack aims lower, no equality closer
 PLUNGE = 1e-3  # of |f|: a fall that the derivatives missed, or that the least slacks hide
+UNSEEN = 0.1  # of the tolerance
 BIAS = 1e-10  # of |f|: what the one-sidedness of forward differences may cost
 
 
@@ -44,6 +45,45 @@ def residual_to_remove(model: Model, point: Iterate) -> Array:
     if model.p:
         residual[m:] = point.h * (abs(point.h) > HELD * rounding[m:])
     return residual
+
+
+class _Errors(NamedTuple):
+    """The KKT residuals at a point, and what they are measured against."""
+
+    point: Iterate
+    multipliers: Array
+    lagrangian: Array  # the magnitude of each entry of its gradient
+    stationarity: float  # the largest of those, times its variable's span
+    gap: float
+    around: float  # the gradient around the point, times the spans
+    slope: float  # the same, but only up to |f|, or a wall nearby would excuse any error
+    f_scale: float  # how much f varies, but only up to |f|, or a long span would
+
+    def is_stationary(self, tolerance: float) -> bool:
+        return self.stationarity <= tolerance * self.slope
+
+    def is_blurred(self) -> bool:
+        """Noise explains the slope that is left, or f scatters by more than that slope promises."""
+        noise, vanished = self.point.accuracy.noise, abs(self.point.f) < VANISHED * self.around
+        hidden = math.sqrt(NOISE_MARGIN * noise.value * self.slope)
+        most = NOISIEST * (self.around if vanished else self.slope)
+        return self.stationarity <= min(max(NOISE_MARGIN * noise.gradient, hidden), most)
+
+    def is_complementary(self, tolerance: float) -> bool:
+        noise = self.point.accuracy.noise
+        return self.gap <= max(tolerance * self.f_scale, NOISE_MARGIN * noise.value)
+
+    def is_feasible(self, tolerance: float) -> bool:
+        point = self.point
+        if not point.h.size:
+            return True
+        blur = HELD * point.row_rounding + NOISE_MARGIN * point.accuracy.noise.rows
+        return every(abs(point.h) <= np.maximum(tolerance * point.row_scale, blur)[len(point.g) :])
+
+    def is_small(self, absolute: float) -> bool:
+        if abs(self.point.f) > ORDER_ONE:
+            return True
+        return largest(self.lagrangian) <= absolute * max(1.0, max_norm(self.point.grad) / STEEP)
 
 
 class Termination:
@@ -59,6 +99,8 @@ class Termination:
         self.slope_limits: Array | None = None  # for each variable, once a challenge asks
 
     def moved(self, old: Iterate, new: Iterate, distance: float) -> None:
+        if new.grad is old.grad:
+            return
         self.scale.moved(old, new, distance)
         if new.accuracy.differenced and (fall := old.f - new.f) > PLUNGE * self.magnitude(new):
             foreseen = float((abs(old.grad) + abs(new.grad)).dot(abs(new.x - old.x)))
@@ -66,68 +108,80 @@ class Termination:
 
     def measure(self, point: Iterate, estimate: Array, residual: Array) -> Residuals:
         """`estimate` is lambda0 and mu0; `residual` is from `residual_to_remove`."""
-        model, noise = self.model, point.accuracy.noise
-        multipliers = np.maximum(estimate, model.least_multipliers) * bool(point.variation)
-        lagrangian = abs(point.grad + point.transposed.dot(multipliers))
-        stationarity, weights = largest(lagrangian * point.size), abs(multipliers)
-        gap = float(weights.dot(abs(residual)))
-        infeasibility = largest(point.equality_error) if model.p else 0.0
-
-        if point.accuracy.curvature is not None:
-            self.scale.include(NEARBY * point.accuracy.curvature * point.size)
-        # The gradient around the point counts only up to |f|, or a wall nearby would excuse all.
-        around, size_of_f = self.scale(point) + TINY, max(abs(point.f), 1.0)
-        slope = max(largest(abs(point.grad) * point.size), min(around, size_of_f))
-        variation = max(point.variation, slope)
-        f_scale = min(variation, max(size_of_f, LEAST_F_SHARE * point.variation))
-        self.least_gap = LEAST_GAP * min(self.wanted.gap, DEFAULT.gap) * f_scale
-        error = max(stationarity / slope, gap / variation)
-        amplification = float(weights.dot(point.row_scale)) / max(point.variation, around)
-        found = Residuals(multipliers, error, infeasibility, amplification)
-
-        # Noise excuses an error in the gradient, and a slope that promises less than f scatters.
-        most = NOISIEST * (around if abs(point.f) < VANISHED * around else slope)
-        blur = min(
-            max(NOISE_MARGIN * noise.gradient, math.sqrt(NOISE_MARGIN * noise.value * slope)), most
+        errors, wanted, enough = self._errors(point, estimate, residual), self.wanted, self.enough
+        self.least_gap = LEAST_GAP * min(wanted.gap, DEFAULT.gap) * errors.f_scale
+        variation = max(point.variation, errors.slope)
+        found = Residuals(
+            errors.multipliers,
+            max(errors.stationarity / errors.slope, errors.gap / variation),
+            largest(point.equality_error) if self.model.p else 0.0,
+            float(abs(errors.multipliers).dot(point.row_scale)) / max(variation, errors.around),
         )
-        if not stationarity <= max(self.enough.stationarity * slope, blur):
+        if not (errors.is_stationary(enough.stationarity) or errors.is_blurred()):
             return found
-        row_blur = HELD * point.row_rounding + NOISE_MARGIN * noise.rows
-
-        def holds(tolerances: Tolerances, blur: float) -> bool:
-            stationary = stationarity <= max(tolerances.stationarity * slope, blur)
-            complementary = gap <= max(tolerances.gap * f_scale, NOISE_MARGIN * noise.value)
-            allowed = np.maximum(tolerances.equalities * point.row_scale, row_blur)
-            return stationary and complementary and every(abs(point.h) <= allowed[model.m :])
-
-        resolved = noise.gradient <= NOISIEST * around  # the differences see the gradient at all
-        visible = amplification * EPS <= self.enough.stationarity  # past the multipliers' rounding
-        acceptable = (
-            resolved and visible and self._settled(point, weights) and holds(self.enough, blur)
+        stationary = (
+            errors.is_stationary(wanted.stationarity)
+            and errors.is_small(wanted.absolute)
+            and (self.slope_limits is None or every(errors.lagrangian <= self.slope_limits))
         )
-        if not acceptable:
-            return found
-        absolute = self.wanted.absolute * max(1.0, max_norm(point.grad) / STEEP)
+        if not (
+            errors.is_complementary(enough.gap)
+            and errors.is_feasible(enough.equalities)
+            and self._is_credible(errors, found.amplification)
+        ):
+            return found._replace(stationary=stationary)
+        noise = point.accuracy.noise
+        if (
+            noise.measured
+            and max(noise.gradient, noise.value) > wanted.stationarity * errors.slope / NOISE_MARGIN
+        ):
+            reached = max(found.error, noise.gradient / errors.around)
+            return found._replace(error=reached, acceptable=True, final=True)
         converged = (
-            holds(self.wanted, 0.0)
-            and (self.slope_limits is None or every(lagrangian <= self.slope_limits))
-            and (abs(point.f) > ORDER_ONE or largest(lagrangian) <= absolute)
+            stationary
+            and errors.is_complementary(wanted.gap)
+            and errors.is_feasible(wanted.equalities)
         )
-        if noise.measured and blur > self.enough.stationarity * slope:
-            error = max(error, noise.gradient / around)
-            return found._replace(error=error, acceptable=True, final=True)
-        return found._replace(converged=converged, acceptable=True)
+        return found._replace(stationary=stationary, converged=converged, acceptable=True)
 
-    def _settled(self, point: Iterate, weights: Array) -> bool:
-        """No fall of f hides below the least slacks, or within a difference step."""
-        magnitude = self.magnitude(point)
-        hidden = weights.dot(abs(point.rows)) > max(PLUNGE, self.wanted.gap) * max(magnitude, 1.0)
-        biased = False
-        if (step := point.accuracy.forward_step) and self.scale.last_step:
-            old, new, distance = self.scale.last_step
-            curvature = largest(abs(new.grad - old.grad) * new.size) / max(distance, step)
-            biased = curvature * step**2 > BIAS * magnitude
-        return not (hidden or biased or self.plunged)
+    def keeps_slopes(self, point: Iterate, x: Array) -> bool:
+        """Whether differences at x would differ from the point's by less than the test can see."""
+        if self.scale.last_step is None:
+            return False
+        rows_turn = self.scale(point) * self.model.is_curved  # at about their own scale
+        curvature = max(self.scale.curvature(point), rows_turn)
+        change = curvature * point.relative_length(x - self.scale.last_step[1].x)
+        return change < UNSEEN * self.wanted.stationarity * min(
+            self.scale(point), max(abs(point.f), 1.0)
+        )
 
     def magnitude(self, point: Iterate) -> float:
         return max(abs(point.f), abs(self.scale.start.f))
+
+    def _errors(self, point: Iterate, estimate: Array, residual: Array) -> _Errors:
+        multipliers = np.maximum(estimate, self.model.least_multipliers)
+        if not point.variation:
+            multipliers[:] = 0.0
+        lagrangian = abs(point.grad + point.transposed.dot(multipliers))
+        stationarity, gap = (
+            largest(lagrangian * point.size),
+            float(abs(multipliers).dot(abs(residual))),
+        )
+        if point.accuracy.curvature is not None:
+            self.scale.include(NEARBY * point.accuracy.curvature * point.size)
+        around, size_of_f = self.scale(point) + TINY, max(abs(point.f), 1.0)
+        slope = max(largest(abs(point.grad) * point.size), min(around, size_of_f))
+        f_scale = min(max(point.variation, slope), max(size_of_f, LEAST_F_SHARE * point.variation))
+        return _Errors(point, multipliers, lagrangian, stationarity, gap, around, slope, f_scale)
+
+    def _is_credible(self, errors: _Errors, amplification: float) -> bool:
+        """Small residuals prove nothing if any of these holds."""
+        point, magnitude = errors.point, self.magnitude(errors.point)
+        unresolved = point.accuracy.noise.gradient > NOISIEST * errors.around
+        drowned = amplification * EPS > self.enough.stationarity  # in the multipliers' rounding
+        # f may fall steeply within the least slacks or a difference step, as a logarithm does.
+        below_slacks = abs(errors.multipliers).dot(abs(point.rows))
+        plunges = self.plunged or below_slacks > max(PLUNGE, self.wanted.gap) * max(magnitude, 1.0)
+        step = point.accuracy.forward_step
+        biased = step and self.scale.curvature(point) * step**2 > BIAS * magnitude
+        return not (unresolved or drowned or plunges or biased)

@@ -28,7 +28,7 @@ class Box:
         self.guessed = shown < 1 / WIDE  # zero shows nothing, and 1e-9 may be a unit or stand for 0
         self.unit = np.maximum(np.minimum(shown, 1.0), shown / WIDE)
         self.unit[shown < NOTHING] = 1.0
-        self.unit = np.minimum(self.unit, self.width)
+        self.unit = self.first_unit = np.minimum(self.unit, self.width)
         self.start = np.minimum(np.maximum(start, lower), upper)
         self.origin: Array | None = None
         if (far_off := self.width < shown / OFFSET).any():

@@ -92,10 +92,14 @@ class Model(ABC):
 
     def with_new_spans(self, point: Iterate) -> Iterate:
         """The same derivatives, after the box has learnt other spans."""
-        size, jacobian = self.box.size(point.x), Jacobian(point.jacobian, point.user_jacobians)
+        return self.carry(point, point, point.f)
+
+    def carry(self, point: Iterate, trial: Trial, f: float) -> Iterate:
+        """The trial, with the derivatives of a point so near that they cannot differ."""
+        size, jacobian = self.box.size(trial.x), Jacobian(point.jacobian, point.user_jacobians)
         row_scale = absolute(point.jacobian).dot(size)
-        linearized = Linearized(point, jacobian, point.transposed, size, row_scale)
-        return Iterate(linearized, point.f, Gradient(point.grad, point.accuracy, point.user_grad))
+        linearized = Linearized(trial, jacobian, point.transposed, size, row_scale)
+        return Iterate(linearized, f, Gradient(point.grad, point.accuracy, point.user_grad))
 
     def _linearize(self, trial: Trial) -> Linearized | None:
         size = self.box.size(trial.x)

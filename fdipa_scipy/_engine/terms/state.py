@@ -17,6 +17,7 @@ class Residuals(NamedTuple):
     error: float = math.inf  # stationarity and complementarity, relative
     infeasibility: float = math.inf  # of the equalities, relative
     amplification: float = 0.0  # of the gradient, by the multipliers
+    stationary: bool = False  # at most the slacks and the equalities are left
     converged: bool = False
     acceptable: bool = False  # converged, if rounding turns out to forbid more
     final: bool = False  # the measured noise does forbid more

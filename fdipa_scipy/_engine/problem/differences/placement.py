@@ -86,6 +86,7 @@ class Placer:
         if stretch > LONGEST_LEAN:
             share = (LONGEST_LEAN / stretch) ** (2 / 3 if second_order else 1 / 2)
             lengths, lean = np.where(blocked, share * lengths, lengths), share * lean
+        lengths = np.where(blocked & (lean < 0), -lengths, lengths)  # never against the lean
         return Stencil((x + lengths) - x, ratio, blocked, (x + lean) - x, share, stretch)
 
 

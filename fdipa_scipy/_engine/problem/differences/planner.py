@@ -143,6 +143,10 @@ class Differences:
         box, objective = self.model.box, self.gate.function
         if every(self._seen) or not objective.differenced or self.shared.complex:
             return False
+        if point.jacobian.shape[0] > box.count:
+            self._seen |= (
+                absolute(point.jacobian[box.count :]).T.dot(point.row_scale[box.count :]) > 0
+            )
         self._move_to(point)
         f, span = np.array([point.f]), point.size.copy()
         for factor in FURTHER:
@@ -155,6 +159,7 @@ class Differences:
             span = np.where(blind & self._seen, abs(stencil.lengths) / np.sqrt(change), span)
         self._seen[:] = True
         box.learn(longer := span > MOST_GROWTH * point.size, point.x, span)
+        box.guessed &= ~longer
         return bool(longer.any())
 
     def _accuracy(self, noise: Noise) -> Accuracy:

@@ -40,8 +40,11 @@ def dense_slopes(probe: Probe, x: Array, values: Array, stencil: Stencil) -> Slo
         ratio = None if stencil.ratio is None else stencil.ratio[batch].copy()
         leaning = None if stencil.blocked is None else stencil.blocked[batch]
         changes[batch], bends[batch] = sampler(steps, ratio, leaning)
-    if stencil.blocked is not None:  # most of such a bend belongs to the lean
-        bends[stencil.blocked] /= (1 + stencil.stretch) ** 2
+    if stencil.lean is not None and (blocked := stencil.blocked) is not None:
+        # The lean is a sum of the steps, so its own change follows without a further point.
+        shares = stencil.lean / stencil.lengths
+        changes[blocked] -= shares.dot(changes) / (1 + shares[blocked].sum())
+        bends[blocked] /= (1 + stencil.stretch) ** 2  # most of such a bend belongs to the lean
     return Slopes(changes, None if stencil.ratio is None else bends, stencil.lengths, sampler.share)
 
 
@@ -49,11 +52,17 @@ def coloured_slopes(
     probe: Probe, x: Array, values: Array, stencil: Stencil, colouring: Colouring
 ) -> Sparse:
     sampler, entries = _Sampler(probe, x, values, stencil), np.zeros(len(colouring.row))
+    along_lean: Array | float = 0.0
+    if stencil.lean is not None and stencil.lean.any():
+        ratio = None if stencil.ratio is None else np.array([ONE_SIDED])
+        along_lean, _ = sampler(np.array([stencil.lean]), ratio, None)
     for batch in _batches(colouring.count, len(x) + len(values)):
         members = colouring.colours == np.arange(batch.start, batch.stop)[:, None]
         ratio = None if stencil.ratio is None else np.where(members, stencil.ratio, -np.inf).max(1)
         leaning = None if stencil.blocked is None else (members & stencil.blocked).any(axis=1)
         changes, _ = sampler(members * stencil.lengths, ratio, leaning)
+        if leaning is not None:
+            changes[leaning] -= along_lean
         colour = colouring.colours[colouring.axis] - batch.start
         own = np.flatnonzero((colour >= 0) & (colour < len(members)))
         entries[own] = changes[colour[own], colouring.row[own]]
@@ -64,10 +73,7 @@ class _Sampler:
     def __init__(self, probe: Probe, x: Array, values: Array, stencil: Stencil) -> None:
         self.probe, self.x, self.values = probe, x, values
         self.defined = np.isfinite(values)  # a row without limits may be anything
-        self.lean, self.share, self.lean_change = stencil.lean, 1.0, 0.0 * values
-        if stencil.lean is not None and stencil.lean.any():
-            ratio = None if stencil.ratio is None else np.array([ONE_SIDED])
-            self.lean_change, _ = self(np.array([stencil.lean]), ratio, None)
+        self.lean, self.share = stencil.lean, 1.0
 
     def __call__(
         self, steps: Array, ratio: Array | None, leaning: Array | None
@@ -77,11 +83,7 @@ class _Sampler:
             steps[leaning] += self.lean
         far, kept = self._far(steps, ratio)
         linear, quadratic = (far, 0.0) if ratio is None else self._parabola(steps, ratio, far)
-        if kept is not None:
-            linear = linear / kept
-        return linear if leaning is None else linear - self.lean_change * leaning[
-            :, None
-        ], quadratic
+        return linear if kept is None else linear / kept, quadratic
 
     def _far(self, steps: Array, ratio: Array | None) -> tuple[Array, Array | None]:
         """Where the plan was wrong or the function is NaN, it turns round and halves the step."""
