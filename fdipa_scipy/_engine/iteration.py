@@ -167,7 +167,7 @@ class Iteration:
             self.search.moved(old, new)
         self.termination.moved(old, new, distance)
         self.recovery.moved(step, distance)
-        self.scrutiny.moved(old, new, distance, step.share < 1)
+        self.scrutiny.moved(state, new, distance, step.share < 1)
         state.point, state.step_length = new, step.t
         state.nit += 1
 
@@ -185,7 +185,7 @@ class Iteration:
         if (verdict := remedy.verdict) is None or verdict.status or verdict.cause:
             return verdict
         hessian = self.curvature.hessian(point, state.multipliers)
-        doubt = self.scrutiny.before_success(state, hessian)
+        doubt = self.scrutiny.before_success(state, hessian, not self.system.last_shift)
         return verdict if doubt is None else self._apply(doubt)
 
     def _begin(self, warm: WarmStart | None = None) -> None:

@@ -122,7 +122,7 @@ class Problem(Model):
         self._hessian_sum = HessianSum(self.free, self.total, general, insist)
         self._differences = Differences(self, self, self.settings)
         self.differenced = self._differences.accuracy.differenced
-        self._spans = FirstSpans(self.box, self.differenced)
+        self._spans = FirstSpans(self.box, self.curved, self.differenced)
 
     def reduced(self, full: Array) -> Array:
         return full if self.n == self.total else full[self.free]

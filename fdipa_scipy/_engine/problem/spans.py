@@ -1,6 +1,7 @@
 """Corrects the spans that x0 left open, from the first derivatives.
 
 Over its span, a variable should move some function about as much as the function's other terms do.
+A small slope may be an accident, so no span grows beyond 1 here; that takes a `Challenge`.
 """
 
 from __future__ import annotations
@@ -9,21 +10,21 @@ import numpy as np
 from scipy import sparse
 
 from ..terms.arrays import TINY, Array, Matrix, absolute, is_dense, with_data
-from ..terms.box import WIDE, Box
+from ..terms.box import Box
 from ..terms.point import Iterate, Linearized
 
 SWEEPS = 3  # through rows that tie a guessed variable to one that has been placed
-CANCELLED = 1e-6  # of its terms: a constant this small is error
+CANCELLED, REMAINDER = 1e-12, 0.1  # of its terms: a smaller constant is rounding, or curvature
 MISFIT = 3e4  # a guess within this factor is kept: the slope at one point is weak evidence
-LONGEST, LONGEST_DIFFERENCED = 1e13, 1e6  # a slope that asks for a longer span is only error
 ROUNDS = 4  # a difference over the wrong span gives only a bound, so it is taken again
 
 
 class FirstSpans:
     """Acts once on the rows alone, which phase I needs, and once with the objective."""
 
-    def __init__(self, box: Box, differenced: bool) -> None:
-        self.box, self.longest = box, LONGEST_DIFFERENCED if differenced else LONGEST
+    def __init__(self, box: Box, curved: Array, differenced: bool) -> None:
+        self.box = box
+        self.least = np.where(np.append(curved[box.count :], 1.0), REMAINDER, CANCELLED)
         rounds = (ROUNDS if differenced else 1) if box.guessed.any() else 0
         self._rounds = {Linearized: rounds, Iterate: rounds}
 
@@ -31,12 +32,12 @@ class FirstSpans:
         """True if a span changed."""
         if not (left := self._rounds[type(point)]):
             return False
-        changed = _correct(self.box, point, self.longest)
+        changed = _correct(self.box, point, self.least)
         self._rounds[type(point)] = left - 1 if changed else 0
         return changed
 
 
-def _correct(box: Box, point: Linearized, longest: float) -> bool:
+def _correct(box: Box, point: Linearized, least: Array) -> bool:
     """Each verdict is against the first guess, so that the objective can overrule the rows."""
     guessed, first = box.guessed & (abs(point.x) <= 1), box.first_unit
     size = np.where(guessed, np.maximum(first, abs(point.x)), point.size)
@@ -50,14 +51,9 @@ def _correct(box: Box, point: Linearized, longest: float) -> bool:
         )
     magnitudes, own = absolute(slopes), point.x * guessed
     constants = abs(values - slopes.dot(own))
-    constants[constants < CANCELLED * magnitudes.dot(abs(own))] = 0.0
+    constants[constants < least[: len(values)] * magnitudes.dot(abs(own))] = 0.0
     asked = _asked(magnitudes, constants, size, guessed)
-    if has_f and (asked > WIDE).any():  # f may hold any constant
-        constants[-1] = 0.0
-        without = _asked(magnitudes, constants, size, guessed)
-        asked = np.where(asked > WIDE, np.maximum(without, 1.0), asked)
-    # Where nothing shows a unit, a start near zero stood for zero.
-    span = np.where((asked > WIDE) & (asked < longest), asked, np.minimum(asked, 1.0))
+    span = np.minimum(asked, 1.0)  # where nothing shows a unit, a start near zero stood for zero
     if not has_f:
         span[asked == np.inf] = size[asked == np.inf]
     span = np.clip(span, abs(point.x), np.maximum(box.width, abs(point.x)))

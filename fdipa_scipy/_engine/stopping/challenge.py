@@ -41,8 +41,10 @@ class Challenge:
         if self.steps == 1:
             self.first_move = new.x - self.start
 
-    def __call__(self, point: Iterate, multipliers: Array, hessian: Matrix | None) -> Remedy | None:
-        """How to go on; None if the point stands. `hessian` is the exact one, if that is known."""
+    def __call__(
+        self, point: Iterate, multipliers: Array, hessian: Matrix | None, convex: bool
+    ) -> Remedy | None:
+        """How to go on; None if the point stands. An exact `hessian` may be known to be `convex`."""
         self.rounds += 1
         if self.rounds > ROUNDS:
             return None
@@ -53,6 +55,7 @@ class Challenge:
         wish = np.random.default_rng(self.rounds).standard_normal(model.n)
         if hessian is not None:
             forces = np.maximum(forces, nearby(hessian.diagonal() * point.size, 1.0))
+            wish *= not convex
         else:
             wish *= (abs(force) > BALANCED * forces) | self._confined(point)
         if wish.any() and point.f < self.left_at - GAIN * self.scale(point):
@@ -125,10 +128,10 @@ class Challenge:
         point = surroundings.point
         basis: list[Array] = []
         products: list[Array] = []
-        travelled = surroundings.tangent((point.x - self.start) / point.size)
-        known = (
-            [travelled / np.linalg.norm(travelled)] if self.steps > 1 and travelled.any() else []
-        )
+        move = (point.x - self.start) / point.size
+        travelled = surroundings.tangent(move)
+        seen = self.steps > 1 and (length := np.linalg.norm(travelled)) > NEW * np.linalg.norm(move)
+        known = [travelled / length] if seen else []
         for _ in range(effort):
             vector = surroundings.tangent(wish)
             for other in 2 * (basis or known):
@@ -175,5 +178,4 @@ class Challenge:
         if not (short := unbalanced & (span > 2 * point.size)).any():
             return None
         self.model.box.learn(short, point.x, span)
-        self.model.box.guessed &= ~short
         return Remedy(self.model.again(point), restart=True)

@@ -23,10 +23,8 @@ DIFFERENT = 4  # a factor, in the noise or in f, that makes a measurement news
 HARMLESS = 1e-12  # of f or its gradient: noise that is only rounding
 SHORTER, AUDITS = 30, 6  # of a step, to show its truncation error; and how often in a run
 COVERED = 1e-5  # of |f|: a bend over one step that may bias the answer
-FAR_OFF, EXPLORED = (
-    1e3,
-    1e2,
-)  # of 1 and of its travel: a span that may be an offset, and the new one
+FAR_OFF = 1e3  # an |x| above this may be only an offset
+EXPLORED = 1e2  # times its travel: the span of such a variable
 
 
 class Gauge:
@@ -49,20 +47,27 @@ class Gauge:
             return False
         self.measured_at, self.coarse = f, list(COARSE)
         found = measure_noise(self.model, state, FINE, OFFSET)
-        lower = found is not None and found.value < self.noise.value / DIFFERENT
-        return self._adopt(state, found, lower and self.is_noisy(state))
+        if found is None:
+            return False
+        lower = self.is_noisy(state) and found.value < self.noise.value / DIFFERENT
+        return (lower or self._is_larger(state, found)) and self._adopt(state, found)
 
     def coarse_noise(self, state: State) -> bool:
+        """Only that of the values: an equality can still be met closely between the wiggles."""
         while self.coarse:
-            found = measure_noise(self.model, state, spacing := self.coarse.pop(0), 1)
-            if found is not None and self._is_larger(
-                state, found
-            ):  # a steep edge fades further off
-                further = measure_noise(self.model, state, spacing, POINTS)
-                found = further and min(found, further, key=lambda noise: noise.value)
-            # An equality can still be met closely between the wiggles.
-            if self._adopt(state, found and found._replace(rows=self.noise.rows), False):
-                return True
+            spacing, value = self.coarse.pop(0), math.inf
+            for offset in (
+                1,
+                POINTS,
+            ):  # twice, since a steep edge looks rough but fades further off
+                if (found := measure_noise(self.model, state, spacing, offset)) is None:
+                    break
+                value = min(value, found.value)
+                if not self._is_larger(state, Noise(value)):
+                    break
+            noise = self.noise._replace(value=value, measured=True)
+            if value < math.inf and self._is_larger(state, Noise(value)):
+                return self._adopt(state, noise)
         return False
 
     def steps_look_long(self, point: Iterate, magnitude: float) -> bool:
@@ -92,24 +97,18 @@ class Gauge:
         return bool(truncated.any())
 
     def narrow(self, point: Iterate) -> Iterate | None:
-        """A variable that hardly moves, far from zero, is a date or a position: |x| is no span.
-
-        Nor does a long span stand that was only guessed.
-        """
+        """A variable that hardly moves, far from zero, is a date or a position: |x| is no span."""
         if point.extent < FAR_OFF:
             return None
         box = self.model.box
         span = np.maximum(EXPLORED * abs(point.x - box.start), 1.0)
-        claimed = np.where(box.guessed, point.size, np.minimum(point.size, abs(point.x)))
-        offset = claimed > np.maximum(DIFFERENT * span, FAR_OFF)
+        offset = np.minimum(point.size, abs(point.x)) > np.maximum(DIFFERENT * span, FAR_OFF)
         if not offset.any():
             return None
         box.learn(offset, point.x, span)
         return self.model.with_new_spans(point)
 
-    def _adopt(self, state: State, found: Noise | None, lower: bool) -> bool:
-        if found is None or not (lower or self._is_larger(state, found)):
-            return False
+    def _adopt(self, state: State, found: Noise) -> bool:
         self.noise = found
         return self.model.sharpen(found, state.gradient_scale or math.inf)
 

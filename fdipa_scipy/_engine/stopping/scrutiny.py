@@ -12,7 +12,7 @@ from ..terms.state import Remedy, State
 from ..terms.status import Cause, Status, Verdict
 from .challenge import Challenge
 from .gauge import Gauge
-from .kinks import Kinks
+from .kinks import Kinks, turns_abruptly
 from .surroundings import meet_equalities
 from .termination import Termination
 
@@ -31,7 +31,7 @@ class Credulity:
     def __init__(self, model: Model, termination: Termination) -> None:
         self.model, self.termination = model, termination
 
-    def moved(self, old: Iterate, new: Iterate, distance: float, cut: bool) -> None:
+    def moved(self, state: State, new: Iterate, distance: float, cut: bool) -> None:
         pass
 
     def while_slow(self, state: State) -> Remedy | None:
@@ -48,7 +48,7 @@ class Credulity:
             return Remedy(self.model.again(state.point))
         return None
 
-    def before_success(self, state: State, hessian: Matrix | None) -> Remedy | None:
+    def before_success(self, state: State, hessian: Matrix | None, convex: bool) -> Remedy | None:
         """None if the point stands."""
         return None
 
@@ -58,12 +58,14 @@ class Scrutiny(Credulity):
         super().__init__(model, termination)
         self.gauge, self.kinks = Gauge(model), Kinks(model)
         self.challenge = Challenge(model, termination)
-        self.window: deque[tuple[float, bool]] = deque(maxlen=WINDOW)  # f, and if the step was cut
+        self.window: deque[tuple[float, bool]] = deque(maxlen=WINDOW)  # f; if the step was suspect
         self.at_kink, self.tested_at = False, math.inf  # f at the last look
         self.stalled_at = math.inf
 
-    def moved(self, old: Iterate, new: Iterate, distance: float, cut: bool) -> None:
-        self.window.append((old.f, cut))
+    def moved(self, state: State, new: Iterate, distance: float, cut: bool) -> None:
+        old = state.point
+        suspect = cut and (new.accuracy.differenced or turns_abruptly(state, new, distance))
+        self.window.append((old.f, suspect))
         self.challenge.moved(new)
         self.kinks.moved(old, distance)
 
@@ -122,7 +124,9 @@ class Scrutiny(Credulity):
         self.at_kink = state.residuals.infeasibility < UNMET and self.kinks.is_here(state)
         if self.at_kink and (found := self.kinks.stationary(state)) is not None:
             return Remedy(point, False, Verdict(Status.CONVERGED, cause=Cause.KINK), found)
-        if (self.at_kink or not stalled) and gauge.coarse_noise(state):
+        if (self.at_kink or (not stalled and point.accuracy.differenced)) and gauge.coarse_noise(
+            state
+        ):
             return Remedy(self.model.again(point))
         return None
 
@@ -133,7 +137,7 @@ class Scrutiny(Credulity):
         met = meet_equalities(self.model, state.point)
         return None if met is None else Remedy(met)
 
-    def before_success(self, state: State, hessian: Matrix | None) -> Remedy | None:
+    def before_success(self, state: State, hessian: Matrix | None, convex: bool) -> Remedy | None:
         point = state.point
         if self.gauge.is_noisy(state) and self.gauge.fine_noise(state):  # if f has changed since
             return Remedy(self.model.again(point))
@@ -143,7 +147,7 @@ class Scrutiny(Credulity):
             point, self.termination.magnitude(point)
         ) and self.gauge.truncation(state):
             return Remedy(self.model.again(point))
-        return self.challenge(point, state.residuals.multipliers, hessian)
+        return self.challenge(point, state.residuals.multipliers, hessian, convex)
 
 
 SCRUTINIES: dict[str, type[Credulity]] = {"full": Scrutiny, "none": Credulity}

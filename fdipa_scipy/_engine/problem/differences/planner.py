@@ -113,7 +113,7 @@ class Differences:
         gradient = slopes.matrix[0]
         if self.shared.complex:
             return Gradient(gradient, self.accuracy)
-        return Gradient(gradient, self._judge(point, f, gradient, slopes))
+        return Gradient(gradient, self._judge(point, f, gradient, slopes, stencil.share))
 
     def refit(self) -> bool:
         """Takes the step that the latest gradient asked for. True if that is another one."""
@@ -159,7 +159,6 @@ class Differences:
             span = np.where(blind & self._seen, abs(stencil.lengths) / np.sqrt(change), span)
         self._seen[:] = True
         box.learn(longer := span > MOST_GROWTH * point.size, point.x, span)
-        box.guessed &= ~longer
         return bool(longer.any())
 
     def _accuracy(self, noise: Noise) -> Accuracy:
@@ -248,7 +247,9 @@ class Differences:
             return lambda steps: self.values(function, x + 1j * steps).imag, 0 * x, 0 * values
         return partial(self.values, function), x, values
 
-    def _judge(self, point: Linearized, f: float, gradient: Array, slopes: Slopes) -> Accuracy:
+    def _judge(
+        self, point: Linearized, f: float, gradient: Array, slopes: Slopes, share: float
+    ) -> Accuracy:
         """Also notes the step that the noise in f asks for."""
         steps, changes, measured = self.shared, slopes.changes[:, 0], self.accuracy.noise
         total = changes if slopes.bends is None else changes + slopes.bends[:, 0]
@@ -269,7 +270,8 @@ class Differences:
             self._wanted = min(best, MOST_GROWTH * steps.relative)
         if steps.given is not None:
             self._wanted = None
-        error = noise * largest(1 / shares) / slopes.share if signal else 0.0
+        flat = not signal and min(share, slopes.share) == 1  # and not just out of room
+        error = 0.0 if flat else noise * largest(1 / shares) / slopes.share
         return self.accuracy._replace(
             noise=measured._replace(value=noise, gradient=error), curvature=curvature
         )
