@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..terms.arrays import TINY, Array, Matrix, absolute, is_dense, with_data
-from ..terms.box import Box
+from ..terms.box import NOTHING, Box
 from ..terms.point import Iterate, Linearized
 
 SWEEPS = 3  # through rows that tie a guessed variable to one that has been placed
@@ -54,6 +54,7 @@ def _correct(box: Box, point: Linearized, least: Array) -> bool:
     constants[constants < least[: len(values)] * magnitudes.dot(abs(own))] = 0.0
     asked = _asked(magnitudes, constants, size, guessed)
     span = np.minimum(asked, 1.0)  # where nothing shows a unit, a start near zero stood for zero
+    span[span < NOTHING] = 1.0
     if not has_f:
         span[asked == np.inf] = size[asked == np.inf]
     span = np.clip(span, abs(point.x), np.maximum(box.width, abs(point.x)))

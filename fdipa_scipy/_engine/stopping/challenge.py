@@ -44,7 +44,7 @@ class Challenge:
     def __call__(
         self, point: Iterate, multipliers: Array, hessian: Matrix | None, convex: bool
     ) -> Remedy | None:
-        """How to go on; None if the point stands. An exact `hessian` may be known to be `convex`."""
+        """How to go on; None if the point stands. An exact `hessian` may be known `convex`."""
         self.rounds += 1
         if self.rounds > ROUNDS:
             return None

@@ -21,7 +21,7 @@ FINE, COARSE = 1e-6, (1e-3, 1e-2)
 OFFSET = 100  # spacings between the point and the fine table, which a kink there would spoil
 DIFFERENT = 4  # a factor, in the noise or in f, that makes a measurement news
 HARMLESS = 1e-12  # of f or its gradient: noise that is only rounding
-SHORTER, AUDITS = 30, 6  # of a step, to show its truncation error; and how often in a run
+SHORTER, AUDITS = 30, 8  # of a step, to show its truncation error; and how often in a run
 COVERED = 1e-5  # of |f|: a bend over one step that may bias the answer
 FAR_OFF = 1e3  # an |x| above this may be only an offset
 EXPLORED = 1e2  # times its travel: the span of such a variable
@@ -93,7 +93,6 @@ class Gauge:
             DIFFERENT * SHORTER * point.accuracy.noise.gradient, slope / DIFFERENT
         )
         box.learn(~truncated, point.x, point.size)
-        self.audits *= bool(truncated.any())
         return bool(truncated.any())
 
     def narrow(self, point: Iterate) -> Iterate | None:

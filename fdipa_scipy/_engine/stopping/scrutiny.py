@@ -22,7 +22,7 @@ LEAST_F_SHARE = 1e-3  # of the fall so far: an |f| below this is an accident of 
 PROGRESS = 1e-9  # of the gradient: a fall of f after which a kink is worth another look
 IN_VAIN = 1e-6  # of the gradient: a smaller fall between two stalls shows that the remedy failed
 FORWARD_LIMIT = 1e-4  # a KKT error that forward differences explain, even of exact values
-UNMET = 1e-3  # a relative error of the equalities: a stall there has likelier causes
+MET, UNMET = 1e-9, 1e-3  # relative errors of the equalities; past UNMET a stall has other causes
 
 
 class Credulity:
@@ -72,6 +72,8 @@ class Scrutiny(Credulity):
     def while_slow(self, state: State) -> Remedy | None:
         """BFGS creeps on for long at a kink, or among the wiggles of an adaptive solver."""
         window, f = self.window, state.point.f
+        if state.residuals.stationary and self.gauge.is_noisy(state):
+            return self._polish(state)
         if len(window) != window.maxlen or state.residuals.infeasibility > UNMET:
             return None
         fall = abs(self.termination.scale.start.f - f)
@@ -132,7 +134,7 @@ class Scrutiny(Credulity):
 
     def _polish(self, state: State) -> Remedy | None:
         """Steps that follow noise keep upsetting the equalities, so they are met by themselves."""
-        if state.residuals.acceptable or not self.model.p:
+        if state.residuals.acceptable or state.residuals.infeasibility < MET:
             return None
         met = meet_equalities(self.model, state.point)
         return None if met is None else Remedy(met)

@@ -23,7 +23,8 @@ class Tolerances(NamedTuple):
 
 
 DEFAULT, DIFFERENCED = Tolerances(1e-7, 1e-10, 1e-9, 1e-8), Tolerances(1e-6, 1e-10, 1e-9, 1e-8)
-ACCEPTABLE = Tolerances(1e-6, 1e-6, 1e-8)  # enough once no step makes progress
+# Enough once no step makes progress.
+ACCEPTABLE, DIFFERENCED_ACCEPTABLE = Tolerances(1e-6, 1e-6, 1e-8), Tolerances(1e-5, 1e-6, 1e-8)
 EQUALITY_SHARE = 10  # the equalities are met this much more closely than a given tolerance
 ORDER_ONE, STEEP = 2.0, 10  # an absolute tolerance fits only below this |f| and this gradient
 LEAST_F_SHARE = 1e-5  # of how much f varies: an |f| below this is an accident of its origin
@@ -80,6 +81,9 @@ class _Errors(NamedTuple):
         blur = HELD * point.row_rounding + NOISE_MARGIN * point.accuracy.noise.rows
         return every(abs(point.h) <= np.maximum(tolerance * point.row_scale, blur)[len(point.g) :])
 
+    def is_closed(self, tolerances: Tolerances) -> bool:
+        return self.is_complementary(tolerances.gap) and self.is_feasible(tolerances.equalities)
+
     def is_small(self, absolute: float) -> bool:
         if abs(self.point.f) > ORDER_ONE:
             return True
@@ -94,7 +98,8 @@ class Termination:
             self.wanted = Tolerances(given, given, given / EQUALITY_SHARE, given)
         if settings.barrier_tol is not None:
             self.wanted = self.wanted._replace(gap=settings.barrier_tol)
-        self.enough = Tolerances(*map(max, self.wanted, ACCEPTABLE))
+        enough = DIFFERENCED_ACCEPTABLE if start.accuracy.differenced else ACCEPTABLE
+        self.enough = Tolerances(*map(max, self.wanted, enough))
         self.least_gap, self.plunged = 0.0, False
         self.slope_limits: Array | None = None  # for each variable, once a challenge asks
 
@@ -119,30 +124,20 @@ class Termination:
         )
         if not (errors.is_stationary(enough.stationarity) or errors.is_blurred()):
             return found
-        stationary = (
+        noise = point.accuracy.noise
+        scatter = NOISE_MARGIN * max(noise.gradient, noise.value)
+        noisy = noise.measured and scatter > wanted.stationarity * errors.slope
+        stationary = noisy or (
             errors.is_stationary(wanted.stationarity)
             and errors.is_small(wanted.absolute)
             and (self.slope_limits is None or every(errors.lagrangian <= self.slope_limits))
         )
-        if not (
-            errors.is_complementary(enough.gap)
-            and errors.is_feasible(enough.equalities)
-            and self._is_credible(errors, found.amplification)
-        ):
-            return found._replace(stationary=stationary)
-        noise = point.accuracy.noise
-        if (
-            noise.measured
-            and max(noise.gradient, noise.value) > wanted.stationarity * errors.slope / NOISE_MARGIN
-        ):
+        acceptable = errors.is_closed(enough) and self._is_credible(errors, found.amplification)
+        if acceptable and noisy:
             reached = max(found.error, noise.gradient / errors.around)
-            return found._replace(error=reached, acceptable=True, final=True)
-        converged = (
-            stationary
-            and errors.is_complementary(wanted.gap)
-            and errors.is_feasible(wanted.equalities)
-        )
-        return found._replace(stationary=stationary, converged=converged, acceptable=True)
+            return found._replace(error=reached, stationary=True, acceptable=True, final=True)
+        converged = acceptable and stationary and errors.is_closed(wanted)
+        return found._replace(stationary=stationary, converged=converged, acceptable=acceptable)
 
     def keeps_slopes(self, point: Iterate, x: Array) -> bool:
         """Whether differences at x would differ from the point's by less than the test can see."""
