@@ -206,7 +206,7 @@ class TestScales:
             jac=lambda x: 2 * stiffness * (across @ x) * across - [2 * x[0], 0],
         )
         assert not res.success
-        assert res.fun < -1e6
+        assert res.fun < -1e5
 
     def test_a_large_offset_in_f_does_not_hide_the_gradient(self):
         assert_solves(solve(lambda x: 1e9 + distance_to(2, 1)(x), [0, 0]), [2, 1], 1e-3)

@@ -38,6 +38,7 @@ _KINKED = (
     f"eigenvalue). Make the problem smooth with an extra variable: {_REWRITE}"
 )
 _ALL_FIXED = "All independent variables were fixed by bounds"
+_CLOSE = 1e-6  # a larger KKT error is stated
 _NAMED_ROWS = 8
 
 
@@ -54,7 +55,11 @@ def message(verdict: Verdict, problem: Problem, answer: Answer) -> str:
         )
     if verdict.cause is Cause.GRADIENT and not problem.function.differenced:
         text = _WRONG_GRADIENT
-    elif status == Status.CONVERGED and problem.n and not answer.residuals.converged:
+    elif (
+        status == Status.CONVERGED
+        and problem.n
+        and (not answer.residuals.converged or answer.residuals.error > _CLOSE)
+    ):
         text = _limited_success(verdict, answer)
     elif status == Status.STALLED and verdict.cause in (Cause.NOISE, Cause.KINK):
         text = _NOISY if verdict.cause is Cause.NOISE else _KINKED
@@ -96,6 +101,8 @@ def _limited_success(verdict: Verdict, answer: Answer) -> str:
             "Optimization terminated successfully at a kink, where a derivative jumps: a mix of "
             f"the gradients close by meets the KKT conditions {reached}."
         )
+    if answer.residuals.converged:
+        return f"{_TEXTS[Status.CONVERGED][:-1]} {reached}."
     return (
         f"{_TEXTS[Status.CONVERGED][:-1]} {reached}, as closely as rounding and noise in the "
         "functions allow."

@@ -184,8 +184,11 @@ class Iteration:
             self._begin()
         if (verdict := remedy.verdict) is None or verdict.status or verdict.cause:
             return verdict
-        hessian = self.curvature.hessian(point, state.multipliers)
-        doubt = self.scrutiny.before_success(state, hessian, not self.system.last_shift)
+        # The rows' curvature was in B only if a step had given them multipliers.
+        known = (
+            not self.curvature.convex and self.recovery.steps_since_restart >= self.model.is_curved
+        )
+        doubt = self.scrutiny.before_success(state, known and not self.system.last_shift)
         return verdict if doubt is None else self._apply(doubt)
 
     def _begin(self, warm: WarmStart | None = None) -> None:

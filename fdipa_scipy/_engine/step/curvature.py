@@ -29,10 +29,6 @@ class Identity:
     def matrix(self, point: Iterate, multipliers: Array) -> Matrix | LowRank:
         return self.diagonal
 
-    def hessian(self, point: Iterate, multipliers: Array) -> Matrix | None:
-        """B, if it is the Lagrangian's own Hessian."""
-        return None
-
     def revise(self, point: Iterate, multipliers: Array) -> bool:
         """May take B again, with multipliers found at the point itself. Says whether it did."""
         return False
@@ -72,9 +68,6 @@ class Exact(Identity):
         if point.x is not self.x:
             self._take(point, multipliers, self.model.hessian(point, multipliers))
         return self.b
-
-    def hessian(self, point: Iterate, multipliers: Array) -> Matrix | None:
-        return None if (b := self.matrix(point, multipliers)) is self.diagonal else b
 
     def revise(self, point: Iterate, multipliers: Array) -> bool:
         weights = self.model.curved * point.row_scale

@@ -19,6 +19,7 @@ from .surroundings import Surroundings, iterate_at, lagrangian_gradient
 from .termination import Termination
 
 PROBE, LONGEST_PROBE, ESCAPE = 1e-3, 0.1, 3e-2  # relative to the spans
+RETREATS = 1e-2 ** np.arange(5)  # of a probe that leaves a set far smaller than the spans
 CLEAR = 30  # times the gradient's noise: what a probe must change
 NEGATIVE = 1e-2  # of the largest curvature or of the gradient: beyond a probe's own error
 PROBES, PROBES_AT_START, PRODUCTS = 3, 8, 30  # of gradients; and of a Hessian, which are free
@@ -41,10 +42,8 @@ class Challenge:
         if self.steps == 1:
             self.first_move = new.x - self.start
 
-    def __call__(
-        self, point: Iterate, multipliers: Array, hessian: Matrix | None, convex: bool
-    ) -> Remedy | None:
-        """How to go on; None if the point stands. An exact `hessian` may be known `convex`."""
+    def __call__(self, point: Iterate, multipliers: Array, convex: bool) -> Remedy | None:
+        """How to go on; None if the point stands."""
         self.rounds += 1
         if self.rounds > ROUNDS:
             return None
@@ -52,12 +51,15 @@ class Challenge:
         if model.look_further(point):
             return Remedy(model.again(point), restart=True)
         forces = self._forces(point, multipliers, force)
+        unbalanced = abs(force) > BALANCED * forces
+        if convex and not unbalanced.any():
+            return None
         wish = np.random.default_rng(self.rounds).standard_normal(model.n)
-        if hessian is not None:
+        if (hessian := model.hessian(point, multipliers)) is not None:
             forces = np.maximum(forces, nearby(hessian.diagonal() * point.size, 1.0))
             wish *= not convex
         else:
-            wish *= (abs(force) > BALANCED * forces) | self._confined(point)
+            wish *= unbalanced | self._confined(point)
         if wish.any() and point.f < self.left_at - GAIN * self.scale(point):
             lower = self._explore(point, multipliers, hessian, wish, forces)
             if lower is not None:
@@ -77,11 +79,12 @@ class Challenge:
         def curvature(vector: Array) -> Array | None:
             if hessian is not None:
                 return hessian.dot(vector * size) * size
-            if (near := iterate_at(self.model, around.along(vector, around.reach))) is None:
-                return None
-            change = lagrangian_gradient(near, multipliers) - force
-            np.maximum(forces, nearby(change, around.reach), out=forces)
-            return change * size * (largest(abs(vector)) / around.reach)
+            for length in around.reach * RETREATS:
+                if (near := iterate_at(self.model, around.along(vector, length))) is not None:
+                    change = lagrangian_gradient(near, multipliers) - force
+                    np.maximum(forces, nearby(change, length), out=forces)
+                    return change * size * (largest(abs(vector)) / length)
+            return None
 
         effort = self._effort(point) if hessian is None else PRODUCTS
         direction = self._descent(around, wish, curvature, effort)
@@ -154,7 +157,7 @@ class Challenge:
     ) -> Iterate | None:
         """A point along the direction at which the Lagrangian is lower."""
         model, point = self.model, surroundings.point
-        for length in (ESCAPE, -ESCAPE, surroundings.reach):
+        for length in (ESCAPE, -ESCAPE, *surroundings.reach * RETREATS):
             trial = model.evaluate(surroundings.along(np.sign(length) * direction, abs(length)))
             if trial is not None and math.isfinite(f := model.objective(trial)):
                 fall = point.f - f + float(multipliers.dot(point.rows - trial.rows))

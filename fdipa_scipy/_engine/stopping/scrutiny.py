@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections import deque
 
-from ..terms.arrays import Matrix
 from ..terms.model import Model
 from ..terms.point import Iterate, Noise
 from ..terms.state import Remedy, State
@@ -48,8 +47,8 @@ class Credulity:
             return Remedy(self.model.again(state.point))
         return None
 
-    def before_success(self, state: State, hessian: Matrix | None, convex: bool) -> Remedy | None:
-        """None if the point stands."""
+    def before_success(self, state: State, convex: bool) -> Remedy | None:
+        """None if the point stands. `convex` says that the exact Hessian has shown itself so."""
         return None
 
 
@@ -139,7 +138,7 @@ class Scrutiny(Credulity):
         met = meet_equalities(self.model, state.point)
         return None if met is None else Remedy(met)
 
-    def before_success(self, state: State, hessian: Matrix | None, convex: bool) -> Remedy | None:
+    def before_success(self, state: State, convex: bool) -> Remedy | None:
         point = state.point
         if self.gauge.is_noisy(state) and self.gauge.fine_noise(state):  # if f has changed since
             return Remedy(self.model.again(point))
@@ -149,7 +148,7 @@ class Scrutiny(Credulity):
             point, self.termination.magnitude(point)
         ) and self.gauge.truncation(state):
             return Remedy(self.model.again(point))
-        return self.challenge(point, state.residuals.multipliers, hessian, convex)
+        return self.challenge(point, state.residuals.multipliers, convex)
 
 
 SCRUTINIES: dict[str, type[Credulity]] = {"full": Scrutiny, "none": Credulity}

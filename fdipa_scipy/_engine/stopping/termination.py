@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,9 @@ class Tolerances(NamedTuple):
 DEFAULT, DIFFERENCED = Tolerances(1e-7, 1e-10, 1e-9, 1e-8), Tolerances(1e-6, 1e-10, 1e-9, 1e-8)
 # Enough once no step makes progress.
 ACCEPTABLE, DIFFERENCED_ACCEPTABLE = Tolerances(1e-6, 1e-6, 1e-8), Tolerances(1e-5, 1e-6, 1e-8)
+# By default also enough once f has settled: in this many steps, or since a start at another
+# solver's answer, it has moved by less than this share of how much it varies.
+SETTLED, SETTLING_STEPS, SETTLED_SHARE = Tolerances(1e-4, 1e-7, 1e-9), 10, 1e-7
 EQUALITY_SHARE = 10  # the equalities are met this much more closely than a given tolerance
 ORDER_ONE, STEEP = 2.0, 10  # an absolute tolerance fits only below this |f| and this gradient
 LEAST_F_SHARE = 1e-5  # of how much f varies: an |f| below this is an accident of its origin
@@ -35,6 +39,7 @@ NOISIEST = 3e-2  # of the gradient: a larger error is no answer, whatever explai
 VANISHED = 1e-20  # of the gradient around it: such an f is zero, and gives no scale
 SLACK_FLOOR, HELD = 8, 450  # times a row's rounding: no slack aims lower, no equality closer
 PLUNGE = 1e-3  # of |f|: a fall that the derivatives missed, or that the least slacks hide
+SHEER = 1e8  # times |f|: under such a slope, a far smaller hidden fall is a plunge too
 UNSEEN = 0.1  # of the tolerance
 BIAS = 1e-10  # of |f|: what the one-sidedness of forward differences may cost
 
@@ -100,10 +105,12 @@ class Termination:
             self.wanted = self.wanted._replace(gap=settings.barrier_tol)
         enough = DIFFERENCED_ACCEPTABLE if start.accuracy.differenced else ACCEPTABLE
         self.enough = Tolerances(*map(max, self.wanted, enough))
+        self.values: deque[float] = deque(maxlen=SETTLING_STEPS if given is None else 0)
         self.least_gap, self.plunged = 0.0, False
         self.slope_limits: Array | None = None  # for each variable, once a challenge asks
 
     def moved(self, old: Iterate, new: Iterate, distance: float) -> None:
+        self.values.append(old.f)
         if new.grad is old.grad:
             return
         self.scale.moved(old, new, distance)
@@ -122,6 +129,8 @@ class Termination:
             largest(point.equality_error) if self.model.p else 0.0,
             float(abs(errors.multipliers).dot(point.row_scale)) / max(variation, errors.around),
         )
+        if self._has_settled(errors) and self._is_credible(errors, found.amplification):
+            return found._replace(stationary=True, converged=True, acceptable=True)
         if not (errors.is_stationary(enough.stationarity) or errors.is_blurred()):
             return found
         noise = point.accuracy.noise
@@ -169,6 +178,15 @@ class Termination:
         f_scale = min(max(point.variation, slope), max(size_of_f, LEAST_F_SHARE * point.variation))
         return _Errors(point, multipliers, lagrangian, stationarity, gap, around, slope, f_scale)
 
+    def _has_settled(self, errors: _Errors) -> bool:
+        return (
+            len(self.values) > 0
+            and errors.is_stationary(SETTLED.stationarity)
+            and abs(self.values[0] - errors.point.f) < SETTLED_SHARE * errors.f_scale
+            and self.slope_limits is None
+            and errors.is_closed(SETTLED)
+        )
+
     def _is_credible(self, errors: _Errors, amplification: float) -> bool:
         """Small residuals prove nothing if any of these holds."""
         point, magnitude = errors.point, self.magnitude(errors.point)
@@ -176,7 +194,8 @@ class Termination:
         drowned = amplification * EPS > self.enough.stationarity  # in the multipliers' rounding
         # f may fall steeply within the least slacks or a difference step, as a logarithm does.
         below_slacks = abs(errors.multipliers).dot(abs(point.rows))
-        plunges = self.plunged or below_slacks > max(PLUNGE, self.wanted.gap) * max(magnitude, 1.0)
+        share = self.enough.gap if point.variation > SHEER * magnitude else PLUNGE
+        plunges = self.plunged or below_slacks > max(share, self.wanted.gap) * max(magnitude, 1.0)
         step = point.accuracy.forward_step
         biased = step and self.scale.curvature(point) * step**2 > BIAS * magnitude
         return not (unresolved or drowned or plunges or biased)
