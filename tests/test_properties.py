@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from models import in_units, rough
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from support import Recorded, kkt_error, row_values, solve, strictly_inside
 
@@ -110,6 +111,38 @@ def test_units_do_not_matter(problem, f, seed):
     )
     assert res.success, res.message
     np.testing.assert_allclose(res.x / unit, problem.solution, atol=1e-3)
+
+
+@ORDERS
+@pytest.mark.parametrize(("decades", "far"), [(9, 0)], ids=["units"])
+@given(problem=STRICTLY_CONVEX, seed=SEEDS)
+def test_the_variables_units_and_origins_do_not_matter(problem, seed, decades, far, derivatives):
+    random, n = np.random.default_rng(seed), len(problem.x0)
+    unit = 10 ** random.uniform(-decades, decades, n)
+    origin = unit * random.integers(-1, 2, n) * (10 ** random.uniform(0, far, n) - 1)
+    moved = in_units(problem.arguments(derivatives), unit, origin)
+    fun = Recorded(moved.pop("fun"))
+    res = solve(fun, **moved)
+    assert all(strictly_inside(y, moved["bounds"], moved["constraints"]) for y in fun.points)
+    assert res.success, res.message
+    np.testing.assert_allclose((res.x - origin) / unit, problem.solution, atol=1e-2)
+    assert abs(res.fun) < 1e-4
+
+
+def solve_with_noise(problem, level, derivatives):
+    """The result, and how far the exact f is above its minimum there."""
+    arguments = problem.arguments(derivatives)
+    fun = Recorded(rough(problem.fun, level))
+    res = solve(**arguments | {"fun": fun})
+    assert all(strictly_inside(x, problem.bounds, problem.constraints) for x in fun.points)
+    return res, problem.fun(res.x)
+
+
+@pytest.mark.parametrize("derivatives", [0, 1])
+@given(problem=STRICTLY_CONVEX, level=st.sampled_from([1e-5, 1e-4, 1e-3]))
+def test_loud_noise_gives_no_false_success(problem, level, derivatives):
+    res, excess = solve_with_noise(problem, level, derivatives)
+    assert not res.success or excess <= 1000 * level
 
 
 @given(problem=planted_problems())
