@@ -321,7 +321,7 @@ class TestFunctions:
 class TestNoGlobalState:
     def test_the_same_call_gives_the_same_bits_even_in_threads(self):
         def run(_):
-            return solve(rosen, [0.0, 0.0], constraints=ineq(lambda x: x @ x - 3)).x
+            return solve(distance_to(0.3, 0.4), [0.0, 0.0], constraints=ineq(lambda x: x @ x - 3)).x
 
         state = np.random.get_state()[1].copy()
         with ThreadPoolExecutor(4) as pool:

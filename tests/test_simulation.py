@@ -120,8 +120,9 @@ def test_workers_change_neither_the_runs_nor_their_count(method, workers, tmp_pa
         pytest.skip("SciPy's own methods take `workers` from 1.16")
     model, alone = Logged(disc, tmp_path / "log"), Simulation(disc)
     sim = Simulation(model)
-    res = run(sim, method=method, options={"workers": workers})
-    assert_array_equal(res.x, run(alone, method=method).x)
+    limit = {"maxiter": 3} if method == "trust-constr" else {}  # it starts a pool for each gradient
+    res = run(sim, method=method, options={"workers": workers, **limit})
+    assert_array_equal(res.x, run(alone, method=method, options=limit).x)
     assert sim.count == len(model.runs()) == len(set(model.runs())) == alone.count
 
 
