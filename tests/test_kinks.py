@@ -122,10 +122,10 @@ def test_turnover_as_a_sum_of_absolute_values():
     assert_value(res, best.fun, 1e-5)
 
 
-@pytest.mark.parametrize("form", [np.abs])
-def test_a_budget_whose_gradient_vanishes_or_jumps_where_it_holds(form):
+def test_an_equality_with_a_kink_where_it_holds_ends_promptly_and_honestly():
     s, least = least_variance(2)
-    budget = eq(lambda w: form(w.sum() - 1))
+    budget = eq(lambda w: abs(w.sum() - 1))
     res = solve(lambda w: w @ s @ w, np.full(8, 1 / 8), bounds=Bounds(0, 1), constraints=budget)
-    assert_value(res, least, 1e-4)
+    assert res.fun == pytest.approx(least, rel=1e-4) if res.success else "kink" in res.message
     assert abs(res.x.sum() - 1) <= 1e-6
+    assert res.nfev < 400

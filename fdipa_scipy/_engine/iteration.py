@@ -189,7 +189,15 @@ class Iteration:
             not self.curvature.convex and self.recovery.steps_since_restart >= self.model.is_curved
         )
         doubt = self.scrutiny.before_success(state, known and not self.system.last_shift)
-        return verdict if doubt is None else self._apply(doubt)
+        if doubt is not None:
+            self.recovery.acceptable = None
+            return self._apply(doubt)
+        # Within the noise, a lower point is as stationary as this one.
+        best = state.best
+        lower = best.f < point.f and best.residuals.infeasibility <= state.residuals.infeasibility
+        if state.residuals.final and lower and isinstance(best.point, Iterate):
+            state.point = best.point
+        return verdict
 
     def _begin(self, warm: WarmStart | None = None) -> None:
         """The data of Algorithm II: lambda, B and c."""

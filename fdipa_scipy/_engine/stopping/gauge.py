@@ -35,7 +35,7 @@ class Gauge:
         self.audits = AUDITS
 
     def is_noisy(self, state: State) -> bool:
-        return self.noise.value > HARMLESS * max(state.gradient_scale, abs(state.point.f))
+        return self._matters(state, self.noise)
 
     def to_second_order(self, state: State) -> bool:
         return self.model.sharpen(self.noise, state.gradient_scale or math.inf)
@@ -48,6 +48,8 @@ class Gauge:
         self.measured_at, self.coarse = f, list(COARSE)
         found = measure_noise(self.model, state, FINE, OFFSET)
         if found is None:
+            return False
+        if state.point.accuracy.forward_step and not self._matters(state, found):
             return False
         lower = self.is_noisy(state) and found.value < self.noise.value / DIFFERENT
         return (lower or self._is_larger(state, found)) and self._adopt(state, found)
@@ -110,6 +112,9 @@ class Gauge:
     def _adopt(self, state: State, found: Noise) -> bool:
         self.noise = found
         return self.model.sharpen(found, state.gradient_scale or math.inf)
+
+    def _matters(self, state: State, noise: Noise) -> bool:
+        return noise.value > HARMLESS * max(state.gradient_scale, abs(state.point.f))
 
     def _is_larger(self, state: State, found: Noise) -> bool:
         assumed = state.point.accuracy.noise

@@ -39,7 +39,7 @@ NOISIEST = 3e-2  # of the gradient: a larger error is no answer, whatever explai
 VANISHED = 1e-20  # of the gradient around it: such an f is zero, and gives no scale
 SLACK_FLOOR, HELD = 8, 450  # times a row's rounding: no slack aims lower, no equality closer
 PLUNGE = 1e-3  # of |f|: a fall that the derivatives missed, or that the least slacks hide
-SHEER = 1e8  # times |f|: under such a slope, a far smaller hidden fall is a plunge too
+SHEER = 1e8  # times |f| and the first slope: under it, a far smaller hidden fall is a plunge too
 UNSEEN = 0.1  # of the tolerance
 BIAS = 1e-10  # of |f|: what the one-sidedness of forward differences may cost
 
@@ -194,7 +194,8 @@ class Termination:
         drowned = amplification * EPS > self.enough.stationarity  # in the multipliers' rounding
         # f may fall steeply within the least slacks or a difference step, as a logarithm does.
         below_slacks = abs(errors.multipliers).dot(abs(point.rows))
-        share = self.enough.gap if point.variation > SHEER * magnitude else PLUNGE
+        sheer = point.variation > SHEER * max(magnitude, self.scale.start.variation)
+        share = self.enough.gap if sheer else PLUNGE
         plunges = self.plunged or below_slacks > max(share, self.wanted.gap) * max(magnitude, 1.0)
         step = point.accuracy.forward_step
         biased = step and self.scale.curvature(point) * step**2 > BIAS * magnitude

@@ -81,6 +81,7 @@ class Differences:
         self._jacobians: dict[Function, Matrix] = {}
         self._wanted: float | None = None  # a step that would suit the noise in f better
         self._refits = 0
+        self._spacing = self._f = 0.0  # of rounded values, which not every pair shows; the last f
 
     def jacobians(self, trial: Trial, size: Array, given: list[Matrix | None]) -> list[Matrix]:
         """Fills in the parts that are None."""
@@ -257,7 +258,9 @@ class Differences:
         if not math.isfinite(signal):
             return self.accuracy
         from_x = EPS * float(abs(gradient).dot(abs(point.x)))
-        rounding = max(self.gate.function.precision * abs(f), from_x, rounding_of(f, f + signal))
+        earlier = self._spacing and (rounding_of(f, self._f) or self._spacing * (f == self._f))
+        self._spacing, self._f = max(earlier, rounding_of(f, f + signal)), f
+        rounding = max(self.gate.function.precision * abs(f), from_x, self._spacing)
         noise, shares = max(rounding, measured.value, TINY), abs(slopes.lengths) / point.size
         curvature = None
         if slopes.bends is None:
