@@ -114,7 +114,7 @@ class Gauge:
         return self.model.sharpen(found, state.gradient_scale or math.inf)
 
     def _matters(self, state: State, noise: Noise) -> bool:
-        return noise.value > HARMLESS * max(state.gradient_scale, abs(state.point.f))
+        return noise.value > HARMLESS * max(min(state.gradient_scale, 1.0), abs(state.point.f))
 
     def _is_larger(self, state: State, found: Noise) -> bool:
         assumed = state.point.accuracy.noise
