@@ -46,7 +46,7 @@ def test_a_huge_penalty_for_leaving_a_circle(steep, x0, derivatives):
 
 
 @SLOPES
-@pytest.mark.parametrize("weight", [1, 1e3])
+@pytest.mark.parametrize("weight", [1e3, 1, 1e-3])
 @pytest.mark.parametrize("edge", [0.0, 1.0])
 @pytest.mark.parametrize("as_row", [False, True])
 def test_a_logarithm_that_plunges_at_the_edge_has_no_minimum(as_row, edge, weight, derivatives):

@@ -19,7 +19,7 @@ def assert_ends_at_a_kink(res, f, scale=None):
 
 
 @SLOPES
-@pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e6, 0)])
+@pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e-6, 0), (1e6, 0)])
 def test_an_absolute_value_beside_a_square(unit, origin, derivatives):
     problem = {
         "fun": lambda x: 1 + abs(x[0] - 1) + (x[1] - 2) ** 2 + 0.3 * x[0],

@@ -8,12 +8,24 @@ from models import in_units, rough
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from support import Recorded, kkt_error, row_values, solve, strictly_inside
 
+from fdipa_scipy._planted import plant
 from fdipa_scipy.testing import assert_kkt, planted_problems
 
 ORDERS = pytest.mark.parametrize("derivatives", [0, 1, 2])
 STRICTLY_CONVEX = planted_problems(["qp", "qcqp"])
 CONVEX = planted_problems(["lp", "qp", "qcqp"])
 SEEDS = st.integers(0, 2**16)
+NARROWED = [
+    ("qcqp", ["active", "active", "inactive", "active"], ["active", "duplicate"], 2, 1.0, 228),
+    (
+        "qcqp",
+        ["weak", "weak", "active", "active"],
+        ["active", "weak", "active", "active", "active", "active", "active", "active"],
+        1,
+        0.0,
+        232,
+    ),
+]
 
 
 def rescaled(constraint, factor, unit):
@@ -113,10 +125,8 @@ def test_units_do_not_matter(problem, f, seed):
     np.testing.assert_allclose(res.x / unit, problem.solution, atol=1e-3)
 
 
-@ORDERS
-@pytest.mark.parametrize(("decades", "far"), [(9, 0)], ids=["units"])
-@given(problem=STRICTLY_CONVEX, seed=SEEDS)
-def test_the_variables_units_and_origins_do_not_matter(problem, seed, decades, far, derivatives):
+def assert_solves_moved(problem, seed, decades, far, derivatives):
+    """In units within `decades` of 1, and with origins up to 10**`far` units away."""
     random, n = np.random.default_rng(seed), len(problem.x0)
     unit = 10 ** random.uniform(-decades, decades, n)
     origin = unit * random.integers(-1, 2, n) * (10 ** random.uniform(0, far, n) - 1)
@@ -129,6 +139,24 @@ def test_the_variables_units_and_origins_do_not_matter(problem, seed, decades, f
     assert abs(res.fun) < 1e-4
 
 
+@ORDERS
+@pytest.mark.parametrize(("decades", "far"), [(9, 0), (6, 4)])
+@given(problem=STRICTLY_CONVEX, seed=SEEDS)
+def test_the_variables_units_and_origins_do_not_matter(problem, seed, decades, far, derivatives):
+    assert_solves_moved(problem, seed, decades, far, derivatives)
+
+
+@pytest.mark.parametrize("derivatives", [1, 2])
+@given(problem=STRICTLY_CONVEX, seed=SEEDS)
+def test_origins_a_million_units_away_do_not_matter(problem, seed, derivatives):
+    assert_solves_moved(problem, seed, 0, 6, derivatives)
+
+
+@pytest.mark.parametrize("planted", NARROWED)
+def test_a_run_ends_though_it_stalls_after_its_spans_were_narrowed(planted):
+    assert_solves_moved(plant(*planted), planted[-1], 0, 6, 2)
+
+
 def solve_with_noise(problem, level, derivatives):
     """The result, and how far the exact f is above its minimum there."""
     arguments = problem.arguments(derivatives)
@@ -136,6 +164,60 @@ def solve_with_noise(problem, level, derivatives):
     res = solve(**arguments | {"fun": fun})
     assert all(strictly_inside(x, problem.bounds, problem.constraints) for x in fun.points)
     return res, problem.fun(res.x)
+
+
+@pytest.mark.parametrize("derivatives", [0, 1])
+@given(problem=STRICTLY_CONVEX, level=st.sampled_from([1e-12, 1e-9, 1e-6]))
+def test_slight_noise_moves_the_answer_only_as_far_as_it_must(problem, level, derivatives):
+    res, excess = solve_with_noise(problem, level, derivatives)
+    assert res.success or (res.status == 8 and not derivatives), res.message
+    assert excess <= max(1000 * level, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("planted", "level", "derivatives"),
+    [
+        (("qp", ["weak", "active"], ["inactive", "weak", "weak"], 0, 30.0, 30), 1e-09, 1),
+        (("qcqp", ["active", "inactive", "inactive", "inactive"], [], 0, 0.0, 0), 1e-12, 1),
+        (
+            (
+                "qcqp",
+                ["weak", "active", "weak", "weak", "weak", "inactive"],
+                ["weak", "active", "active", "weak"],
+                2,
+                1.0,
+                4,
+            ),
+            1e-09,
+            0,
+        ),
+        (
+            (
+                "qp",
+                ["weak", "active", "weak"],
+                [
+                    "inactive",
+                    "duplicate",
+                    "inactive",
+                    "inactive",
+                    "weak",
+                    "inactive",
+                    "active",
+                    "active",
+                ],
+                0,
+                30.0,
+                35,
+            ),
+            1e-09,
+            0,
+        ),
+    ],
+)
+def test_slight_noise_at_a_minimum_of_zero_gives_success(planted, level, derivatives):
+    res, excess = solve_with_noise(plant(*planted), level, derivatives)
+    assert res.success, res.message
+    assert excess <= 1e-6
 
 
 @pytest.mark.parametrize("derivatives", [0, 1])

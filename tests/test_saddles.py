@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from models import assert_value, given, in_units, normal, reference
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
-from support import INF, solve
+from support import INF, eq, solve
 
 ORDERS = pytest.mark.parametrize("derivatives", [0, 1, 2])
 SLOPES = pytest.mark.parametrize("derivatives", [0, 1])
@@ -22,7 +22,7 @@ def squared_norm(lower, derivatives):
 
 
 @ORDERS
-@pytest.mark.parametrize("line", [LinearConstraint([1, 1], 8, 8)])
+@pytest.mark.parametrize("line", [eq(lambda x: x.sum() - 8), LinearConstraint([1, 1], 8, 8)])
 def test_a_product_on_a_line_from_zeros(line, derivatives):
     product = quadratic(np.array([[0, 0.5], [0.5, 0]]), derivatives)
     res = solve(x0=[0, 0], bounds=[(0, 8)] * 2, constraints=line, **product)
@@ -30,14 +30,14 @@ def test_a_product_on_a_line_from_zeros(line, derivatives):
 
 
 @ORDERS
-@pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e4, 0), (1, 300)])
+@pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e-4, 0), (1e4, 0), (1, 300)])
 def test_the_leading_direction_from_the_centre_of_a_ball(unit, origin, derivatives):
     problem = {"x0": np.zeros(3), "constraints": [squared_norm(-INF, derivatives)]}
     res = solve(**in_units(problem | quadratic(-COVARIANCE, derivatives), unit, origin))
     assert_value(res, -np.linalg.eigvalsh(COVARIANCE)[-1])
 
 
-@SLOPES
+@ORDERS
 @pytest.mark.parametrize("axis", [1, 3], ids=["saddle", "maximum"])
 def test_a_start_at_another_eigenvector_on_a_sphere(axis, derivatives):
     form = quadratic(np.diag([1.0, 2, 3, 4]), derivatives)
