@@ -129,3 +129,29 @@ def test_an_equality_with_a_kink_where_it_holds_ends_promptly_and_honestly():
     assert res.fun == pytest.approx(least, rel=1e-4) if res.success else "kink" in res.message
     assert abs(res.x.sum() - 1) <= 1e-6
     assert res.nfev < 400
+
+
+def test_a_knot_of_a_linear_interpolation():
+    grid = np.linspace(0, 5, 11)
+    res = solve(
+        lambda x: np.interp(x[0], grid, (grid - 2.1) ** 2) + (x[1] - x[0]) ** 2,
+        [4.2, 0],
+        bounds=Bounds(0, 5),
+    )
+    assert_value(res, 0.01, 1e-4, scale=1)
+    assert "kink" in res.message
+
+
+@SLOPES
+def test_the_tip_of_a_cone(derivatives):
+    res = solve(
+        lambda x: 1 + np.linalg.norm(x - 1) + 0.3 * x[0],
+        [3, -1, 2],
+        **given(derivatives, lambda x: (x - 1) / (np.linalg.norm(x - 1) + 1e-300) + [0.3, 0, 0]),
+    )
+    assert_value(res, 1.3, 1e-5)
+    assert "kink" in res.message
+
+
+def test_a_concave_kink_is_no_minimum():
+    assert_value(solve(lambda x: x @ x - abs(x[0]), [0, 0]), -0.25)

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from models import assert_value, fit_garch, given, reference, rough
+from models import assert_value, fit_garch, given, in_units, reference, rough
 from scipy.integrate import solve_ivp, trapezoid
-from scipy.optimize import NonlinearConstraint, minimize, rosen, rosen_der
+from scipy.optimize import Bounds, NonlinearConstraint, minimize, rosen, rosen_der
 from support import HS71_SOLUTION, assert_solves, distance_to, gradient_to, hs71, ineq, solve
 
 SLOPES = pytest.mark.parametrize("derivatives", [0, 1])
@@ -132,3 +132,23 @@ def test_two_rates_are_fitted_through_an_adaptive_integrator(method):
         return np.sum((solve_ivp(rate, (0, 6), [1, 0], method, times).y[1] - data) ** 2)
 
     assert_solves(solve(misfit, [1, 1], bounds=[(0, 10)] * 2), [1.3, 0.4], 1e-2)
+
+
+@pytest.mark.parametrize("noise", ["float32", "6 digits"])
+@pytest.mark.parametrize(("unit", "origin"), [(1e-6, 0), (1e6, 0), (1, 1e3)])
+def test_noise_in_other_units(noise, unit, origin):
+    spoil, level = NOISES[noise]
+
+    def fun(x):
+        return 7 + np.sum(np.cosh(x - [1, 2, -1]))
+
+    problem = {"fun": spoil(fun), "x0": np.full(3, 0.5), "bounds": Bounds(-5, 5)}
+    res = solve(**in_units(problem, unit, origin))
+    assert res.success, res.message
+    assert fun((res.x - origin) / unit) - 10 <= 100 * level
+
+
+@pytest.mark.parametrize("noise", ["float32", "rough 1e-7"])
+def test_noise_does_not_hide_a_maximum(noise):
+    res = solve(NOISES[noise][0](lambda x: 10 - x @ x), np.zeros(2), bounds=Bounds(-1, 1))
+    assert_value(res, 8, 1e-4)

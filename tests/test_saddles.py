@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from models import assert_value, given, in_units, normal, reference
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
-from support import INF, eq, solve
+from support import INF, eq, ineq, solve
 
 ORDERS = pytest.mark.parametrize("derivatives", [0, 1, 2])
 SLOPES = pytest.mark.parametrize("derivatives", [0, 1])
@@ -130,3 +130,50 @@ def test_a_corner_with_zero_multipliers_is_left(derivatives):
 def test_a_true_minimum_at_zeros_is_kept(derivatives):
     res = solve(x0=np.zeros(3), bounds=Bounds(-1, 1), **quadratic(COVARIANCE, derivatives))
     assert_value(res, 0, 1e-12, scale=1)
+
+
+@SLOPES
+@pytest.mark.parametrize("radius", [1e-3, 1, 1e3])
+def test_a_start_at_the_centre_of_a_forbidden_disc(radius, derivatives):
+    outside = ineq(lambda x: x @ x - radius**2, **given(derivatives, lambda x: 2 * x))
+    res = solve(lambda x: np.sum(np.hypot(1, x / radius - [0.3, 0.3])), [0, 0], constraints=outside)
+    assert_value(res, 2 * np.hypot(1, np.sqrt(0.5) - 0.3))
+
+
+@pytest.mark.parametrize("count", [2, 3, 4])
+def test_points_in_a_square_spread_from_its_centre(count):
+    first, second = np.triu_indices(count, 1)
+
+    def gaps(z):
+        points = z[1:].reshape(count, 2)
+        return np.sum((points[first] - points[second]) ** 2, axis=1) - z[0]
+
+    res = solve(
+        lambda z: -z[0],
+        np.r_[0, np.full(2 * count, 0.5)],
+        bounds=[(None, None)] + [(0, 1)] * (2 * count),
+        constraints=ineq(gaps),
+    )
+    assert res.success, res.message
+    assert -res.fun >= 0.99  # a side apart, as at any corners
+
+
+def test_the_largest_box_from_zero_sides():
+    res = solve(
+        lambda x: -np.prod(x),
+        np.zeros(3),
+        bounds=Bounds(0, INF),
+        constraints=LinearConstraint([1, 2, 2], ub=72),
+    )
+    assert_value(res, -3456)
+
+
+def test_two_decay_rates_that_start_equal():
+    t = np.linspace(0, 5, 30)
+
+    def curve(p):
+        return p[:2] @ np.exp(-np.outer(p[2:], t))
+
+    data = curve(np.array([2, 1, 3, 0.4]))
+    res = solve(lambda p: np.sum((curve(p) - data) ** 2), np.ones(4), bounds=Bounds(0, INF))
+    assert_value(res, 0, 1e-8, scale=1)
