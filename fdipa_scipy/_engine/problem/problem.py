@@ -207,6 +207,9 @@ class Problem(Model):
     def sharpen(self, noise: Noise, scale: float) -> bool:
         return self._differences.sharpen(noise, scale)
 
+    def coarsen(self) -> bool:
+        return self._differences.coarsen()
+
     def look_further(self, point: Iterate) -> bool:
         return self._differences.look_further(point)
 

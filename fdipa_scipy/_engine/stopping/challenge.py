@@ -23,6 +23,7 @@ RETREATS = 1e-2 ** np.arange(5)  # of a probe that leaves a set far smaller than
 CLEAR = 30  # times the gradient's noise: what a probe must change
 NEGATIVE = 1e-2  # of the largest curvature or of the gradient: beyond a probe's own error
 PROBES, PROBES_AT_START, PRODUCTS = 3, 8, 30  # of gradients; and of a Hessian, which are free
+DIFFERENCED_PROBES = 2
 TIED = 1e-6  # two variables that moved in the same proportions to this accuracy
 NEW = 1e-3  # of a vector: less than this is no new direction
 BALANCED, FALLEN = 1e-3, 1e-6  # of a variable's own forces, and of its slope at the start
@@ -116,7 +117,7 @@ class Challenge:
     def _effort(self, point: Iterate) -> int:
         """A start that is already the answer gets more probes only if it looks symmetric."""
         if self.steps > 1:
-            return PROBES
+            return DIFFERENCED_PROBES if point.accuracy.differenced else PROBES
         ordered = np.sort(np.append(abs(self.start), 0.0))
         return PROBES_AT_START if (np.diff(ordered) == 0).any() else 1
 
@@ -129,13 +130,14 @@ class Challenge:
     ) -> Array | None:
         """A tangent of negative curvature, by Lanczos' method, if `effort` products find one."""
         point = surroundings.point
+        unseen = wish != 0  # symmetry keeps their curvature apart from the others'
         basis: list[Array] = []
         products: list[Array] = []
         move = (point.x - self.start) / point.size
         travelled = surroundings.tangent(move)
         seen = self.steps > 1 and (length := np.linalg.norm(travelled)) > NEW * np.linalg.norm(move)
         known = [travelled / length] if seen else []
-        for _ in range(effort):
+        for _ in range(min(effort, int(unseen.sum()))):
             vector = surroundings.tangent(wish)
             for other in 2 * (basis or known):
                 vector = vector - other * other.dot(vector)
@@ -143,7 +145,11 @@ class Challenge:
                 break
             if (product := curvature(vector / length)) is None:
                 break
-            basis, products, wish = [*basis, vector / length], [*products, product], product
+            basis, products, wish = (
+                [*basis, vector / length],
+                [*products, product],
+                product * unseen,
+            )
             small = np.array(basis).dot(np.array(products).T)
             if not np.isfinite(small).all():
                 break

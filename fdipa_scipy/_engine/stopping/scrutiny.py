@@ -20,6 +20,7 @@ FLAT, CUT = 1e-4, 3  # a window is futile if f falls by less than this share, an
 LEAST_F_SHARE = 1e-3  # of the fall so far: an |f| below this is an accident of its origin
 PROGRESS = 1e-9  # of the gradient: a fall of f after which a kink is worth another look
 IN_VAIN = 1e-6  # of the gradient: a smaller fall between two stalls shows that the remedy failed
+STRIDE, RETURNS = 1e-2, 2  # after so long a step, forward differences will do again; so often
 FORWARD_LIMIT = 1e-4  # a KKT error that forward differences explain, even of exact values
 MET, UNMET = 1e-9, 1e-3  # relative errors of the equalities; past UNMET a stall has other causes
 
@@ -59,12 +60,19 @@ class Scrutiny(Credulity):
         self.challenge = Challenge(model, termination)
         self.window: deque[tuple[float, bool]] = deque(maxlen=WINDOW)  # f; if the step was suspect
         self.at_kink, self.tested_at = False, math.inf  # f at the last look
-        self.stalled_at = math.inf
+        self.stalled_at, self.returns = math.inf, RETURNS
 
     def moved(self, state: State, new: Iterate, distance: float, cut: bool) -> None:
         old = state.point
         suspect = cut and (new.accuracy.differenced or turns_abruptly(state, new, distance))
         self.window.append((old.f, suspect))
+        if (
+            distance > STRIDE
+            and self.returns
+            and new.accuracy.step
+            and not self.gauge.is_noisy(state)
+        ):
+            self.returns -= self.model.coarsen()
         self.challenge.moved(new)
         self.kinks.moved(old, distance)
 
@@ -91,7 +99,7 @@ class Scrutiny(Credulity):
         point, residuals, gauge = state.point, state.residuals, self.gauge
         forward, met = point.accuracy.forward_step, residuals.infeasibility < UNMET
         self.window.clear()
-        in_vain = point.f > self.stalled_at - IN_VAIN * state.gradient_scale
+        in_vain = abs(point.f - self.stalled_at) <= IN_VAIN * state.gradient_scale
         self.stalled_at = point.f
         if acceptable and not forward:
             return None
@@ -119,7 +127,7 @@ class Scrutiny(Credulity):
                 if gauge.coarse_noise(state)
                 else self._polish(state)
             )
-        if point.f > self.tested_at - PROGRESS * state.gradient_scale:
+        if abs(point.f - self.tested_at) <= PROGRESS * state.gradient_scale:
             return None
         self.tested_at = point.f
         self.at_kink = state.residuals.infeasibility < UNMET and self.kinks.is_here(state)

@@ -26,9 +26,10 @@ class Tolerances(NamedTuple):
 DEFAULT, DIFFERENCED = Tolerances(1e-7, 1e-10, 1e-9, 1e-8), Tolerances(1e-6, 1e-10, 1e-9, 1e-8)
 # Enough once no step makes progress.
 ACCEPTABLE, DIFFERENCED_ACCEPTABLE = Tolerances(1e-6, 1e-6, 1e-8), Tolerances(1e-5, 1e-6, 1e-8)
-# By default also enough once f has settled: in this many steps, or since a start at another
-# solver's answer, it has moved by less than this share of how much it varies.
-SETTLED, SETTLING_STEPS, SETTLED_SHARE = Tolerances(1e-4, 1e-7, 1e-9), 10, 1e-7
+# By default also enough once f has settled: in the last steps it moved by less than a share of how
+# much it varies, and the error fell only slowly. A start at another solver's answer needs less.
+SETTLED, SETTLED_AT_START = Tolerances(1e-5, 1e-7, 1e-9), 1e-4
+SETTLING_STEPS, SETTLED_SHARE, FAST = 4, 1e-7, 1e2
 EQUALITY_SHARE = 10  # the equalities are met this much more closely than a given tolerance
 ORDER_ONE, STEEP = 2.0, 10  # an absolute tolerance fits only below this |f| and this gradient
 LEAST_F_SHARE = 1e-5  # of how much f varies: an |f| below this is an accident of its origin
@@ -105,12 +106,14 @@ class Termination:
             self.wanted = self.wanted._replace(gap=settings.barrier_tol)
         enough = DIFFERENCED_ACCEPTABLE if start.accuracy.differenced else ACCEPTABLE
         self.enough = Tolerances(*map(max, self.wanted, enough))
-        self.values: deque[float] = deque(maxlen=SETTLING_STEPS if given is None else 0)
+        # f and the stationarity at the last iterates.
+        self.earlier: deque[tuple[float, float]] = deque(maxlen=SETTLING_STEPS * (given is None))
+        self.stationarity = math.inf
         self.least_gap, self.plunged = 0.0, False
         self.slope_limits: Array | None = None  # for each variable, once a challenge asks
 
     def moved(self, old: Iterate, new: Iterate, distance: float) -> None:
-        self.values.append(old.f)
+        self.earlier.append((old.f, self.stationarity))
         if new.grad is old.grad:
             return
         self.scale.moved(old, new, distance)
@@ -122,7 +125,7 @@ class Termination:
         """`estimate` is lambda0 and mu0; `residual` is from `residual_to_remove`."""
         errors, wanted, enough = self._errors(point, estimate, residual), self.wanted, self.enough
         self.least_gap = LEAST_GAP * min(wanted.gap, DEFAULT.gap) * errors.f_scale
-        variation = max(point.variation, errors.slope)
+        self.stationarity, variation = errors.stationarity, max(point.variation, errors.slope)
         found = Residuals(
             errors.multipliers,
             max(errors.stationarity / errors.slope, errors.gap / variation),
@@ -139,7 +142,7 @@ class Termination:
         stationary = noisy or (
             errors.is_stationary(wanted.stationarity)
             and errors.is_small(wanted.absolute)
-            and (self.slope_limits is None or every(errors.lagrangian <= self.slope_limits))
+            and self._is_balanced(errors)
         )
         acceptable = errors.is_closed(enough) and self._is_credible(errors, found.amplification)
         if acceptable and noisy:
@@ -179,13 +182,21 @@ class Termination:
         return _Errors(point, multipliers, lagrangian, stationarity, gap, around, slope, f_scale)
 
     def _has_settled(self, errors: _Errors) -> bool:
-        return (
-            len(self.values) > 0
-            and errors.is_stationary(SETTLED.stationarity)
-            and abs(self.values[0] - errors.point.f) < SETTLED_SHARE * errors.f_scale
-            and self.slope_limits is None
-            and errors.is_closed(SETTLED)
+        if not (self.earlier and errors.is_stationary(SETTLED_AT_START)):
+            return False
+        (f, stationarity), start = self.earlier[0], self.scale.start.f
+        slow = stationarity < FAST * errors.stationarity and errors.is_stationary(
+            SETTLED.stationarity
         )
+        slow = slow and (errors.point.accuracy.differenced or errors.is_small(self.wanted.absolute))
+        return (
+            abs((f if slow else start) - errors.point.f) < SETTLED_SHARE * errors.f_scale
+            and errors.is_closed(SETTLED)
+            and self._is_balanced(errors)
+        )
+
+    def _is_balanced(self, errors: _Errors) -> bool:
+        return self.slope_limits is None or every(errors.lagrangian <= self.slope_limits)
 
     def _is_credible(self, errors: _Errors, amplification: float) -> bool:
         """Small residuals prove nothing if any of these holds."""

@@ -61,6 +61,10 @@ class Model(ABC):
         """Fits later derivatives to this noise in an f that varies by `scale`. False if in vain."""
         return False
 
+    def coarsen(self) -> bool:
+        """Goes back to forward differences, unless the user or the noise asked for more."""
+        return False
+
     def look_further(self, point: Iterate) -> bool:
         """Lengthens the spans of variables that differences have never seen to matter, if any."""
         return False

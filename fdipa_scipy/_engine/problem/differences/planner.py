@@ -130,6 +130,11 @@ class Differences:
         news, self._refits = noise.measured and noise is not self.accuracy.noise, 0
         return self._all_to_second_order(noise, (noise.value / scale) ** (1 / 3)) or news
 
+    def coarsen(self) -> bool:
+        changed = self.shared.coarsen()
+        self.accuracy = self._accuracy(self.accuracy.noise)
+        return changed
+
     def _all_to_second_order(self, noise: Noise, relative: float) -> bool:
         changed = False
         for steps in set(self.steps.values()):

@@ -22,6 +22,7 @@ class Steps:
     def __init__(self, scheme: str, absolute: Array | None, relative: Array | None, free: Array):
         self.complex, self.second_order = scheme == "cs", scheme == "3-point"
         self.relative = CENTRAL_STEP if self.second_order else FORWARD_STEP
+        self.may_be_forward = not self.second_order
         given = relative if absolute is None else absolute
         self.given = given[free] if given is not None and given.size > 1 else given
         self.given_absolute = absolute is not None
@@ -45,3 +46,8 @@ class Steps:
             return False
         self.second_order, self.relative, self.given = True, relative, None
         return True
+
+    def coarsen(self) -> bool:
+        if changed := self.may_be_forward and self.relative == CENTRAL_STEP:
+            self.second_order, self.relative = False, FORWARD_STEP
+        return changed
