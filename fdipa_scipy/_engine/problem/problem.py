@@ -15,7 +15,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from ..terms.arrays import EMPTY, EPS, TINY, Array, Matrix, every, is_finite
+from ..terms.arrays import EMPTY, EPS, TINY, Array, Matrix, every, is_finite, some
 from ..terms.box import Box
 from ..terms.model import Model
 from ..terms.point import Gradient, Iterate, Jacobian, Linearized, Noise, Trial
@@ -35,8 +35,8 @@ FIXED_WIDTH = 100 * EPS  # relative: bounds that differ by little more than roun
 
 def _tiers(constraints: Sequence[Constraint]) -> list[list[int]]:
     linear = [k for k, c in enumerate(constraints) if c.linear]
-    marked = [[k] for k, c in enumerate(constraints) if not c.linear and c.guard.any()]
-    others = [k for k, c in enumerate(constraints) if not c.guard.any()]
+    marked = [[k] for k, c in enumerate(constraints) if not c.linear and some(c.guard)]
+    others = [k for k, c in enumerate(constraints) if not some(c.guard)]
     return [tier for tier in (linear, *marked, others) if tier] or [[]]
 
 
@@ -236,13 +236,13 @@ class Problem(Model):
         real = points.real
         inside = np.logical_and.reduce((real > self.box.lower) & (real < self.box.upper), axis=1)
         for k in takewhile(lambda k: self.constraints[k] is not constraint, self._called):
-            if k in self._fences and inside.any():
+            if k in self._fences and some(inside):
                 found = self._differences.values(self.constraints[k], real[inside])
                 inside[inside.copy()] = self._fences[k].admits(found).all(axis=1)
         if every(inside):
             return self._values(constraint, points)
         values = np.full((len(points), constraint.count), math.nan, points.dtype)
-        if inside.any():
+        if some(inside):
             values[inside] = self._values(constraint, points[inside])
         return values
 
@@ -258,7 +258,7 @@ class Problem(Model):
         """The objective at each row of `points`; NaN, and no call, where a row is not inside."""
         real, values = points.real, np.full(len(points), math.nan, points.dtype)
         inside = np.logical_and.reduce((real > self.box.lower) & (real < self.box.upper), axis=1)
-        if self.m > self.box.count and inside.any():
+        if self.m > self.box.count and some(inside):
             within = real if every(inside) else real[inside]
             found = [self._inequality_values(c, within) for c in self.constraints]
             inside[inside.copy()] = self.rows.inside(within, found)

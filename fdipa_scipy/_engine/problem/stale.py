@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..terms.arrays import Array
+from ..terms.arrays import Array, every, some
 from ..terms.model import Model
 from ..terms.point import Linearized, Trial
 from .functions import CACHE_ADVICE, Constraint, Objective
@@ -39,14 +39,14 @@ class CacheWatch:
             return
         other, earlier, calls = self.latest or (x, values, -1)
         self.latest = x, values, self.objective.nfev
-        if calls == self.objective.nfev and (x != other).any():
+        if calls == self.objective.nfev and some(x != other):
             self.compared = True
             for k in list(self.doubts):
                 self._keep(k, _same(values[k], earlier[k]))
 
     def after_objective(self, x: Array, point: Trial, spend: Callable[[int], None]) -> None:
         """At the objective's second point, asks each constraint again."""
-        if len(self.evaluated) == 2 or (self.evaluated and np.array_equal(x, self.evaluated[0][0])):
+        if len(self.evaluated) == 2 or (self.evaluated and every(x == self.evaluated[0][0])):
             return
         self.evaluated.append((x, point))
         if len(self.evaluated) < 2:
@@ -57,7 +57,7 @@ class CacheWatch:
                 continue
             spend(0)
             after = constraint.value(x)
-            if _same(after, point.source[k]).all():
+            if every(_same(after, point.source[k])):
                 self._keep(k, _same(after, earlier.source[k]))
                 continue
             self._keep(k, False)
@@ -68,14 +68,14 @@ class CacheWatch:
     def before_verdict(self, model: Model, x: Array, point: Trial) -> None:
         """Asks again for the rows that are still in doubt, as all are if x0 seems optimal."""
         for k, constraint in enumerate(self.rows.constraints):
-            unasked = np.full(
-                constraint.count, constraint.may_be_stale and len(self.evaluated) == 1
-            )
-            if not (self.evaluated and (doubted := unasked | self.doubts.get(k, False)).any()):
+            if not constraint.may_be_stale:
+                continue
+            unasked = np.full(constraint.count, len(self.evaluated) == 1)
+            if not (self.evaluated and some(doubted := unasked | self.doubts.get(k, False))):
                 continue
             before, after = point.source[k], constraint.value(x)
             excess = abs(after - before) - MATERIAL * np.maximum(abs(before), abs(after))
-            if (excess[doubted] > 0).any() and all(
+            if some(excess[doubted] > 0) and all(
                 _repeats(constraint, x, after) for _ in range(ROUNDS)
             ):
                 fresh = model.evaluate(point.x)
@@ -92,7 +92,7 @@ class CacheWatch:
         return np.flatnonzero(source[self.rows.index] & unmet)
 
     def _keep(self, k: int, doubtful: Array | bool) -> None:
-        if k in self.doubts and (doubted := self.doubts.pop(k) & doubtful).any():
+        if k in self.doubts and some(doubted := self.doubts.pop(k) & doubtful):
             self.doubts[k] = doubted
 
     def _follows(
@@ -131,7 +131,7 @@ def _same(first: Array, second: Array) -> Array:
 
 def _repeats(constraint: Constraint, x: Array, values: Array) -> bool:
     """A cache does, and noise does not."""
-    return bool(_same(constraint.value(x), values).all())
+    return every(_same(constraint.value(x), values))
 
 
 def _error(constraint: Constraint) -> ValueError:

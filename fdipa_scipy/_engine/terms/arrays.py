@@ -56,6 +56,10 @@ def every(mask: Array) -> bool:
     return b"\0" not in mask.tobytes()  # the fastest way by far on short arrays
 
 
+def some(mask: Array) -> bool:
+    return b"\1" in mask.tobytes()
+
+
 def is_dense(matrix: object) -> TypeIs[Array]:
     return type(matrix) is np.ndarray
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Array, every
+from .arrays import Array, every, some
 
 START_DEPTH = 1e-2  # of its size: how far inside a variable starts that was on or past a bound
 WIDE = 1e3  # a start further than this from 1 shows another unit
@@ -31,7 +31,7 @@ class Box:
         self.unit = self.first_unit = np.minimum(self.unit, self.width)
         self.start = np.minimum(np.maximum(start, lower), upper)
         self.origin: Array | None = None
-        if (far_off := self.width < shown / OFFSET).any():
+        if some(far_off := self.width < shown / OFFSET):
             self.learn(far_off, self.start, self.width)
 
     def size(self, x: Array) -> Array:
@@ -41,7 +41,7 @@ class Box:
     def learn(self, which: Array, x: Array, span: Array) -> None:
         """From now on these variables have this span around x."""
         self.unit = np.where(which, np.minimum(span, self.width), self.unit)
-        if (offset := which & (abs(x) > self.unit)).any() or self.origin is not None:
+        if some(offset := which & (abs(x) > self.unit)) or self.origin is not None:
             before = 0.0 if self.origin is None else np.where(which, 0.0, self.origin)
             self.origin = np.where(offset, x, before)
 
