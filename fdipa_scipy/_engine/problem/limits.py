@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..terms.arrays import Array, every
+from ..terms.arrays import Array, every, some
 from .functions import Constraint
 
 IMPLIED = 1e-6  # of its scale: a row broken by more is not implied by the equalities
@@ -52,6 +52,9 @@ class Limits:
 
     def inherit(self, earlier: Limits) -> None:
         """Takes over from limits on fewer constraints. Their guards hold by now, and take force."""
+        self.loosened, self.ties = earlier.loosened, earlier.ties
+        if not earlier.starts[-1]:
+            return
         moved = np.arange(earlier.starts[-1])
         for constraint, old, new in zip(self.constraints, earlier.spans, self.spans, strict=True):
             if old.stop > old.start:
@@ -60,16 +63,17 @@ class Limits:
         self.lower[moved], self.upper[moved] = earlier.lower, earlier.upper
         self.leeway[moved] = earlier.leeway
         self.guarding &= self.lower < self.upper
-        self.loosened, self.ties = earlier.loosened, earlier.ties
         for tie in self.ties:
             tie.rows[tie.rows >= 0] = moved[tie.rows[tie.rows >= 0]]
 
     def fences(self) -> dict[int, Fence]:
         """For each constraint that has guards in force, by its number."""
+        if not some(self.guarding):
+            return {}
         lower = np.where(self.guarding, self.lower, -np.inf)
         upper = np.where(self.guarding, self.upper, np.inf)
         spans = enumerate(self.spans)
-        return {k: Fence(lower[s], upper[s]) for k, s in spans if self.guarding[s].any()}
+        return {k: Fence(lower[s], upper[s]) for k, s in spans if some(self.guarding[s])}
 
     def loosen(self, entries: Array, side: Array, amounts: Array) -> None:
         """`side` is -1 for a lower limit and 1 for an upper one."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..terms.arrays import TINY, Array, Matrix, absolute, is_dense, with_data
+from ..terms.arrays import TINY, Array, Matrix, absolute, is_dense, some, with_data
 from ..terms.box import NOTHING, Box
 from ..terms.point import Iterate, Linearized
 
@@ -23,31 +23,33 @@ class FirstSpans:
     """Acts once on the rows alone, which phase I needs, and once with the objective."""
 
     def __init__(self, box: Box, curved: Array, differenced: bool) -> None:
-        self.box = box
-        self.least = np.where(np.append(curved[box.count :], 1.0), REMAINDER, CANCELLED)
-        rounds = (ROUNDS if differenced else 1) if box.guessed.any() else 0
+        self.box, self.curved = box, curved
+        rounds = (ROUNDS if differenced else 1) if some(box.guessed) else 0
         self._rounds = {Linearized: rounds, Iterate: rounds}
 
     def correct(self, point: Linearized) -> bool:
         """True if a span changed."""
         if not (left := self._rounds[type(point)]):
             return False
-        changed = _correct(self.box, point, self.least)
+        changed = _correct(self.box, point, self.curved)
         self._rounds[type(point)] = left - 1 if changed else 0
         return changed
 
 
-def _correct(box: Box, point: Linearized, least: Array) -> bool:
+def _correct(box: Box, point: Linearized, curved: Array) -> bool:
     """Each verdict is against the first guess, so that the objective can overrule the rows."""
     guessed, first = box.guessed & (abs(point.x) <= 1), box.first_unit
-    size = np.where(guessed, np.maximum(first, abs(point.x)), point.size)
-    if not guessed.any():
+    if not some(guessed):
         return False
+    size = np.where(guessed, np.maximum(first, abs(point.x)), point.size)
+    least = np.where(np.concatenate((curved[box.count :], [1.0])), REMAINDER, CANCELLED)
     slopes, values = point.jacobian[box.count :], point.rows[box.count :]
     if has_f := isinstance(point, Iterate):
-        row, values = point.grad[None], np.append(values, point.f)
+        row, values = point.grad[None], np.concatenate((values, [point.f]))
         slopes = (
-            np.vstack((slopes, row)) if is_dense(slopes) else sparse.vstack((slopes, row), "csr")
+            np.concatenate((slopes, row))
+            if is_dense(slopes)
+            else sparse.vstack((slopes, row), "csr")
         )
     magnitudes, own = absolute(slopes), point.x * guessed
     constants = abs(values - slopes.dot(own))
@@ -57,11 +59,11 @@ def _correct(box: Box, point: Linearized, least: Array) -> bool:
     span[span < NOTHING] = 1.0
     if not has_f:
         span[asked == np.inf] = size[asked == np.inf]
-    span = np.clip(span, abs(point.x), np.maximum(box.width, abs(point.x)))
+    span = span.clip(abs(point.x), np.maximum(box.width, abs(point.x)))
     span = np.where((span > MISFIT * size) | (span < size / MISFIT), span, first)
     changed = guessed & (abs(np.log10(np.maximum(span, abs(point.x)) / point.size)) > 1)
     box.learn(changed, 0 * size, span)
-    return bool(changed.any())
+    return some(changed)
 
 
 def _asked(magnitudes: Matrix, constants: Array, size: Array, guessed: Array) -> Array:
@@ -75,8 +77,8 @@ def _asked(magnitudes: Matrix, constants: Array, size: Array, guessed: Array) ->
         scale = constants + magnitudes.dot(span if sweep == SWEEPS else span * ~open_)
         influence = magnitudes.T.dot((scale > 0) / (scale + TINY))
         placed = open_ & (influence > 0)
-        span[placed] = np.clip(size, 1 / influence, inverses.T.dot(scale))[placed]
-        if not (open_ := open_ & ~placed).any():
+        span[placed] = size.clip(1 / influence, inverses.T.dot(scale))[placed]
+        if not some(open_ := open_ & ~placed):
             break
     span[open_] = np.inf
     return span
