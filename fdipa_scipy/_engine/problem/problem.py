@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 import time
+import weakref
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import takewhile
@@ -120,7 +121,8 @@ class Problem(Model):
         self.start = self._trial(x, values)
         general, insist = self.m + self.p - rows.bounds, self.settings.hessian == "exact"
         self._hessian_sum = HessianSum(self.free, self.total, general, insist)
-        self._differences = Differences(self, self, self.settings)
+        gate = weakref.proxy(self)  # a cycle would keep every matrix alive after the run
+        self._differences = Differences(gate, gate, self.settings)
         self.differenced = self._differences.accuracy.differenced
         self._spans = FirstSpans(self.box, self.curved, self.differenced)
 
