@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..terms.arrays import TINY, Array, Matrix, absolute, largest
+from ..terms.arrays import TINY, Array, Matrix, absolute, largest, some
 from ..terms.model import Model
 from ..terms.point import Iterate
 from ..terms.state import Remedy
@@ -53,15 +53,15 @@ class Challenge:
             return Remedy(model.again(point), restart=True)
         forces = self._forces(point, multipliers, force)
         unbalanced = abs(force) > BALANCED * forces
-        if convex and not unbalanced.any():
+        if convex and not some(unbalanced):
             return None
-        wish = np.random.default_rng(self.rounds).standard_normal(model.n)
         if (hessian := model.hessian(point, multipliers)) is not None:
             forces = np.maximum(forces, nearby(hessian.diagonal() * point.size, 1.0))
-            wish *= not convex
+            suspect = np.full(model.n, not convex)
         else:
-            wish *= unbalanced | self._confined(point)
-        if wish.any() and point.f < self.left_at - GAIN * self.scale(point):
+            suspect = unbalanced | self._confined(point)
+        if some(suspect) and point.f < self.left_at - GAIN * self.scale(point):
+            wish = np.random.default_rng(self.rounds).standard_normal(model.n) * suspect
             lower = self._explore(point, multipliers, hessian, wish, forces)
             if lower is not None:
                 self.start, self.steps, self.left_at = lower.x, 0, point.f
@@ -109,8 +109,9 @@ class Challenge:
         """The variables that never moved, or only in step with another, as symmetry makes them."""
         move = point.x - self.start
         confined = abs(move) <= TIED * point.size
-        order = np.argsort(ratio := np.where(confined, np.nan, self.first_move / move))
-        tied = np.diff(ratio[order]) <= TIED * abs(ratio[order[1:]]) / max(1.0, self.model.n / 30)
+        ratio = np.where(confined, np.nan, self.first_move / move)
+        ratio = ratio[order := ratio.argsort()]
+        tied = ratio[1:] - ratio[:-1] <= TIED * abs(ratio[1:]) / max(1.0, self.model.n / 30)
         confined[order[1:][tied]] = confined[order[:-1][tied]] = True
         return confined
 
@@ -176,7 +177,7 @@ class Challenge:
 
         The run goes on until it is gone. If that stalls, the variable's span is too short.
         """
-        if not (unbalanced := force > limits).any():
+        if not some(unbalanced := force > limits):
             return None
         if self.termination.slope_limits is None:
             self.termination.slope_limits = limits
