@@ -6,7 +6,6 @@ Each is complete when it is made and never changes. A later stage serves whereve
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -54,7 +53,7 @@ class Linearized(Trial[Source]):
         self.extent = largest(size)
         self.row_scale = row_scale  # how much each row moves when the variables move by their size
 
-    @cached_property
+    @property
     def row_rounding(self) -> Array:
         """How much each row moves when the variables move by their rounding."""
         if every(abs(self.x) <= self.size):
