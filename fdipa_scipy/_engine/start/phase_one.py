@@ -13,7 +13,7 @@ from ..iteration import Iteration
 from ..problem.problem import Problem
 from ..stopping.elsewhere import agree, are_straight, other_starts
 from ..stopping.restoration import reduce_violation
-from ..terms.arrays import EMPTY, EPS, Array, every, is_finite, largest, max_norm, row_norms
+from ..terms.arrays import EMPTY, EPS, Array, every, is_finite, largest, max_norm, row_norms, some
 from ..terms.point import Linearized, Trial
 from ..terms.settings import Settings
 from ..terms.state import Observer, State
@@ -118,7 +118,7 @@ class PhaseOne:
         if here is None or first is None:
             return point if point.inside else None
         scale = _violation_scale(first, here)
-        if self._equalities.any():
+        if some(self._equalities):
             return self._search_on_equalities(start, here, scale)
         least = self._minimize_violation(here, scale)
         if self._has_room(least.point):
@@ -179,7 +179,7 @@ class PhaseOne:
         return (self.problem.curved[self.problem.m :] == 0) & self.holds_equalities
 
     def _ready(self, point: Trial) -> bool:
-        if not point.inside or (every(self.problem.guards) and not self._equalities.any()):
+        if not point.inside or (every(self.problem.guards) and not some(self._equalities)):
             return point.inside
         if (here := self.problem.linearize(point)) is None:
             return True  # the caller will find that out, and say so

@@ -7,7 +7,7 @@ from scipy.linalg import qr
 
 from ..problem.limits import Tie
 from ..stopping.elsewhere import LIKENESS, other_starts
-from ..terms.arrays import TINY, Array, dense
+from ..terms.arrays import EMPTY, TINY, Array, dense, some
 from ..terms.model import Model
 from ..terms.point import Linearized
 
@@ -21,7 +21,7 @@ def opposing_pairs(model: Model, point: Linearized, rounding: Array) -> Tie | No
     Jacobian picks the suspects first.
     """
     first, other, slopes = _multiples(model, point)
-    if not (slopes < 0).any() or (second := next(other_starts(model, point), None)) is None:
+    if not some(slopes < 0) or (second := next(other_starts(model, point), None)) is None:
         return None
     g = np.array([point.rows, second.rows])
     # The larger value gives the ratio most exactly, and the smaller one must then agree.
@@ -46,6 +46,8 @@ def _multiples(model: Model, point: Linearized) -> tuple[Array, Array, Array]:
     slopes = point.jacobian.dot(directions * point.size[:, None])[rows]
     marks = np.column_stack((slopes, point.g[rows])) / point.row_scale[rows, None]
     fingerprints = np.round(np.arcsinh(marks) / LIKENESS).dot((1.0, 1e4 * np.pi, 1e8 * np.e))
+    if len(set(abs(fingerprints).tolist())) == len(rows):
+        return rows[:0], rows[:0], EMPTY
     _, first, kind = np.unique(abs(fingerprints), return_index=True, return_inverse=True)
     others = np.flatnonzero(first[kind] != np.arange(len(rows)))
     first = first[kind[others]]
