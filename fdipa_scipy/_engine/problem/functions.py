@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..terms.arrays import EPS, Array, Matrix, Sparse
+from ..terms.arrays import EPS, Array, Matrix, Sparse, every
 from ..terms.settings import Mapper
 from .values import as_matrix, as_numbers, as_operator
 
@@ -140,7 +140,7 @@ class Objective(Function):
         return super().values(points, workers, pause)
 
     def gradient_runs_fun(self, x: Array) -> bool:
-        return self._combined and (self._latest is None or not np.array_equal(x, self._latest))
+        return self._combined and (self._latest is None or not every(x == self._latest))
 
     def gradient(self, x: Array) -> Array:
         if self.pause:

@@ -8,7 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from ...linear.system import KKTSystem
-from ...terms.arrays import Array, Matrix, absolute, dense, every, is_dense, largest, row_norms
+from ...terms.arrays import (
+    Array,
+    Matrix,
+    absolute,
+    dense,
+    every,
+    is_dense,
+    largest,
+    row_norms,
+    some,
+)
 from ...terms.model import Model
 from ...terms.point import Linearized
 from .inward import inward_move
@@ -74,7 +84,7 @@ class Placer:
         forward = up * lengths < usable
         backward = ~forward & (down * lengths < usable)
         lengths, blocked = np.where(backward, -lengths, lengths), ~(forward | backward)
-        if not blocked.any():
+        if not some(blocked):
             return Stencil((x + lengths) - x, ratio)
 
         steps = abs(lengths) * blocked

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...terms.arrays import Array, Sparse, every, with_data
+from ...terms.arrays import Array, Sparse, every, some, with_data
 from .colouring import Colouring
 from .placement import ONE_SIDED, Stencil
 
@@ -107,7 +107,7 @@ class _Sampler:
     def _parabola(self, steps: Array, ratio: Array, far: Array) -> tuple[Array, Array]:
         """The one through (0, 0), (ratio, near) and (1, far)."""
         near = self._change(steps * ratio[:, None])
-        if (missing := ~np.isfinite(near).all(axis=1) & (ratio < 0)).any():
+        if some(missing := ~np.isfinite(near).all(axis=1) & (ratio < 0)):
             ratio[missing] = ONE_SIDED
             near[missing] = self._change(ONE_SIDED * steps[missing])
         r = ratio[:, None]
