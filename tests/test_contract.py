@@ -1,8 +1,10 @@
 """Every form that SLSQP or trust-constr accepts, and every field that they return."""
 
 import copy
+import gc
 import pickle
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -33,6 +35,8 @@ from support import (
     ineq,
     solve,
 )
+
+from fdipa_scipy import fdipa
 
 BOUNDS = {
     "list": lambda: [(0, 1), (0, 1)],
@@ -311,3 +315,17 @@ def test_a_result_is_plain_data():
     assert b"fdipa_scipy" not in stored
     assert type(pickle.loads(stored)) is OptimizeResult
     np.testing.assert_equal(dict(pickle.loads(stored)), dict(res))
+
+
+def test_a_run_lets_go_of_the_objective_without_the_cycle_collector():
+    def fun(x):
+        return x @ x
+
+    alive = weakref.ref(fun)
+    gc.disable()
+    try:
+        fdipa(fun, [2.0, 3.0], constraints={"type": "ineq", "fun": lambda x: x[0] - 1})
+        del fun
+        assert alive() is None
+    finally:
+        gc.enable()
