@@ -64,3 +64,10 @@ def test_a_flat_row_does_not_keep_the_others_from_being_met():
     res = solve(distance_to(0), [1.0], {"maxiter": 0}, jac=lambda x: 2 * x, constraints=rows)
     assert res.x[0] > 5
     assert res.constr_nfev[0] <= 5
+
+
+@pytest.mark.parametrize("radius", [2.0, 200.0])
+def test_phase_one_does_not_leap_from_a_flat_start(radius):
+    fun = Recorded(lambda x: (x - 0.1) @ (x - 0.1))
+    assert solve(fun, [0.0, 0.0], constraints=ineq(lambda x: x @ x - radius**2)).success
+    assert np.linalg.norm(fun.points[0]) < 5 * radius

@@ -25,6 +25,7 @@ DAMPING, LEAST_DAMPING, LOOSEN, TIGHTEN = 1e-3, 1e-12, 5, 8  # after a step and 
 CURVED_EFFORT, LINEAR_EFFORT = (100, 10), (6, 2)  # steps, and tries for each
 LEAST_NORM = 1e-150  # a flat row's weight is finite even when squared
 KEPT_SLACK, GUARD_REACH = 0.1, 0.95  # of the distance to a guard: aimed at, and used at most
+LEAP = 3  # a step this many times its need, in the rows and in x, has overshot
 SLOW, STALL = 0.5, 1 - 1e-4  # of the misfit is left after a step
 UNMET, BLOCKING = 1e-6, 1e-4  # of a row's scale: an equality's error, an inequality's slack
 RESTORED = 0.01  # of the error in the equalities is left
@@ -69,7 +70,8 @@ def reduce_violation(
                 break
             trial = model.evaluate(base.x + d)
             if trial is not None and (found := misfit(trial.rows + aim)) < before:
-                point, after, damping = trial, found, max(damping / LOOSEN, LEAST_DAMPING)
+                point = _drawn_back(model, base, trial)
+                after, damping = found, max(damping / LOOSEN, LEAST_DAMPING)
                 report(point)
                 if done(point):
                     return Reduced(point)
@@ -88,6 +90,22 @@ def _misfit(excess: Array, weights: Array, guards: Array, m: int) -> float:
     misfit[:m] = np.maximum(misfit[:m], 0.0)
     misfit[guards] = 0.0
     return float(misfit.dot(misfit))
+
+
+def _drawn_back(model: Model, base: Linearized, trial: Trial) -> Trial:
+    """A flat row asks for a leap. If that lands deep inside, bisection finds a nearer point."""
+    d, violated = trial.x - base.x, base.g > 0
+    if not (trial.inside and (trial.g < -LEAP * base.g)[violated].any()):
+        return trial
+    near, far = 1 / base.relative_length(d), 1.0
+    while far > LEAP * near:
+        t = math.sqrt(near * far)
+        other = model.evaluate(base.x + t * d)
+        if other is not None and other.inside:
+            trial, far = other, t
+        else:
+            near = t
+    return trial
 
 
 def _within_guards(model: Model, point: Linearized, d: Array) -> Array:
