@@ -334,3 +334,12 @@ class TestNoGlobalState:
             return solve(lambda y: rosen(y) + x[0] ** 2, [0.5, 0.5], jac=rosen_der).fun + x[0]
 
         assert_solves(solve(fun, [1.0], jac=lambda x: 2 * x + 1), [-0.5])
+
+
+@pytest.mark.parametrize(("x0", "budget"), [([0.25] * 4, 300), ([0.5, 0.4, 0.3, 0.6], 5000)])
+def test_an_equality_written_as_a_square_is_named(x0, budget):
+    square = {"type": "eq", "fun": lambda w: (w.sum() - 1) ** 2}
+    res = solve(lambda w: w**2 @ [1, 2, 5, 9], x0, bounds=[(0, 1)] * 4, constraints=square)
+    assert res.status == 8
+    assert "vanishes where it holds (`constraints`)" in res.message
+    assert res.nfev <= budget

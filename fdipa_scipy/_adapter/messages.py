@@ -63,6 +63,12 @@ def message(verdict: Verdict, problem: Problem, answer: Answer) -> str:
         text = _limited_success(verdict, answer)
     elif status == Status.STALLED and verdict.cause in (Cause.NOISE, Cause.KINK):
         text = _NOISY if verdict.cause is Cause.NOISE else _KINKED
+    elif verdict.cause is Cause.FLAT:
+        text = (
+            "No step makes progress: the gradient of an equality vanishes where it holds "
+            f"({_rows(problem, verdict.conflict)}). Write it without a square or a norm: "
+            "a = 0 for a**2 = 0, and one row for each term of a sum of squares."
+        )
     elif status == Status.INFEASIBLE:
         text = (
             f"The problem seems infeasible. These cannot be met together: "

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 
-from ..terms.arrays import EMPTY
+import numpy as np
+
+from ..terms.arrays import EMPTY, Array
 from ..terms.point import Iterate
 from ..terms.state import Remedy, State
-from ..terms.status import Status, Verdict
+from ..terms.status import Cause, Status, Verdict
+from .elsewhere import other_starts
 from .recovery import FEASIBLE, Recovery
 from .restoration import restore_equalities
 
@@ -16,6 +19,7 @@ CRAWL, CRAWL_UNMET, CRAWL_COARSE = 30, 5, 2  # in general, off the equalities, a
 CLOSE = 1e-3  # a KKT error at which the differences' error may be what is in the way
 UNMET, NEARLY_FEASIBLE = 1e-8, 1e-3  # relative errors of the equalities
 EXPLOSION = 1e10  # multipliers this much larger than the gradient: the linearized rows conflict
+FLAT = 1e-4  # of a row's change over a jump: a slope that explains less has vanished
 RESTARTS, FUTILE_RESTARTS = 20, 2
 LEAST_FALL, LEAST_GAIN = 1e-6, 0.9  # between restarts: of f, and what is left of the infeasibility
 
@@ -25,7 +29,7 @@ class Restarting(Recovery):
 
     at_last_restart: tuple[float, float] | None = None  # f and the infeasibility
     conflict = EMPTY  # the rows that the latest restoration could not meet
-    was_feasible = False
+    was_feasible = has_stalled = False
 
     def is_stuck(self, state: State) -> bool:
         self.was_feasible |= state.residuals.infeasibility <= FEASIBLE
@@ -45,6 +49,22 @@ class Restarting(Recovery):
         """Yes, but not twice at one point."""
         allowed, self.steps_since_restart = self.steps_since_restart > 0, 0
         return allowed
+
+    def remedy(self, state: State) -> Remedy:
+        """No remedy gives an equality the gradient that it has lacked since the start."""
+        first, self.has_stalled = not self.has_stalled, True
+        if first and state.residuals.error > CLOSE and self.acceptable is None:
+            if (flat := self._flat_equalities(state.point, self.start)).size:
+                return Remedy(state.point, verdict=Verdict(Status.STALLED, flat, Cause.FLAT))
+        return super().remedy(state)
+
+    def _flat_equalities(self, *points: Iterate) -> Array:
+        """Those that hold at each point, with no slope there, as a square does."""
+        model, m, point = self.model, self.model.m, points[0]
+        if not model.curved[m:].any() or (other := next(other_starts(model, point), None)) is None:
+            return EMPTY
+        seen = np.max([abs(p.h) + p.row_scale[m:] for p in points], axis=0)
+        return m + np.flatnonzero(seen < FLAT * abs(other.h - point.h))
 
     def _last_resort(self, state: State) -> Remedy:
         point, infeasibility = state.point, state.residuals.infeasibility
@@ -83,6 +103,8 @@ class Restarting(Recovery):
     def _give_up(self, state: State) -> Remedy:
         if self.conflict.size and not self.was_feasible:
             return Remedy(state.point, verdict=Verdict(Status.STALLED, self.conflict))
+        if (flat := self._flat_equalities(state.point)).size:
+            return Remedy(state.point, verdict=Verdict(Status.STALLED, flat, Cause.FLAT))
         return super()._last_resort(state)
 
 

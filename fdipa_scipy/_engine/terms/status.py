@@ -26,6 +26,7 @@ class Cause(Enum):
     GRADIENT = auto()  # it seems wrong
     NOISE = auto()
     KINK = auto()
+    FLAT = auto()  # an equality has no gradient where it holds
 
 
 class Verdict(NamedTuple):
