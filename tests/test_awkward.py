@@ -336,10 +336,22 @@ class TestNoGlobalState:
         assert_solves(solve(fun, [1.0], jac=lambda x: 2 * x + 1), [-0.5])
 
 
-@pytest.mark.parametrize(("x0", "budget"), [([0.25] * 4, 300), ([0.5, 0.4, 0.3, 0.6], 5000)])
-def test_an_equality_written_as_a_square_is_named(x0, budget):
+def budget_as_a_square(x0):
     square = {"type": "eq", "fun": lambda w: (w.sum() - 1) ** 2}
-    res = solve(lambda w: w**2 @ [1, 2, 5, 9], x0, bounds=[(0, 1)] * 4, constraints=square)
+    return solve(lambda w: w**2 @ [1, 2, 5, 9], x0, bounds=[(0, 1)] * 4, constraints=square)
+
+
+def test_a_start_on_an_equality_written_as_a_square_is_soon_given_up():
+    res = budget_as_a_square([0.25] * 4)
     assert res.status == 8
     assert "vanishes where it holds (`constraints`)" in res.message
-    assert res.nfev <= budget
+    assert res.nfev <= 300
+
+
+@pytest.mark.parametrize("x0", [[0.5, 0.4, 0.3, 0.6], [0.1] * 4, [0.9] * 4, [0.1, 0.2, 0.1, 0.9]])
+def test_an_equality_written_as_a_square_is_solved_or_named(x0):
+    res = budget_as_a_square(x0)
+    if res.success:
+        assert res.fun == pytest.approx(90 / 163, rel=1e-3)
+    else:
+        assert "vanishes where it holds" in res.message

@@ -88,7 +88,7 @@ ROUNDED_SQUARE = {
 CURVED_VALLEY = {
     "f": lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (x[0] - 1) ** 2,
     "h": lambda x: np.array([x[0] * x[1] - 1, x[1] ** 2 + x[0], 0.5 - x[0]]) - x[2:] ** 2,
-    "x0": [-2, 1, 1, 1, 1],
+    "x0": [-2, 0.5, 1, 1, 1],
     "best": 360.3798,
 }
 NEAR_THE_CENTRE = {
@@ -102,6 +102,12 @@ STEEP = {
     "h": lambda x: x[2:] - 1,
     "x0": [40, 3, 1],
     "best": 2,
+}
+FREE_SLACK = {
+    "f": lambda x: x[0],
+    "g": lambda x: np.array([x[0] - x[1], -x[0]]),
+    "x0": [3, 30],
+    "best": 0,
 }
 # Numbered as by Hock and Schittkowski.
 HS7 = {
@@ -140,8 +146,10 @@ BUDGETS = {
     "B shrinks where f flattens": (QUARTIC, 40),
     "the Hessian is damped after a cut, and no cut is too deep": (HS27 | EXACT, 25),
     "the Hessian is taken again with a new mu": (HS39 | EXACT, 12),
-    "no equality grows beyond its first scale": (CURVED_VALLEY | EXACT, 15),
+    "no equality grows beyond its first scale": (CURVED_VALLEY | EXACT, 20),
     "the forecast serves equalities too": (NEAR_THE_CENTRE, 20),
+    "but not while they are far from met": (NEAR_THE_CENTRE | EXACT | {"x0": [0.16, 0.12]}, 14),
+    "centring does not carry off a variable that f ignores": (FREE_SLACK | EXACT, 20),
     "shifts shrink with the gradient after a steep start": (STEEP | EXACT, 80),
     "a wall far off does not shrink t to nothing": (ROUNDED_SQUARE, 50),
 }

@@ -66,7 +66,7 @@ def message(verdict: Verdict, problem: Problem, answer: Answer) -> str:
     elif verdict.cause is Cause.FLAT:
         text = (
             "No step makes progress: the gradient of an equality vanishes where it holds "
-            f"({_rows(problem, verdict.conflict)}). Write it without a square or a norm: "
+            f"({_rows(problem, verdict.conflict)}). If it is a square, write it without: "
             "a = 0 for a**2 = 0, and one row for each term of a sum of squares."
         )
     elif status == Status.INFEASIBLE:

@@ -13,7 +13,7 @@ from .step.rules import choose_curvature
 from .step.scaling import FIRST_ESTIMATES, warm_multipliers
 from .step.search import SEARCHES, Step
 from .step.subproblem import Subproblem
-from .step.weights import WEIGHTS
+from .step.weights import WEIGHTS, restrain
 from .stopping.restarts import RECOVERIES
 from .stopping.scrutiny import SCRUTINIES
 from .stopping.termination import Termination, residual_to_remove
@@ -26,6 +26,7 @@ from .terms.status import Status, Verdict
 
 NOISY_DISTANCE = 1e-4  # relative to the variables' sizes
 MOST_KEPT, LEAST_KEPT = 1e-2, 1e-9  # of each slack; between these it follows the KKT error
+DRIFT = 1e4  # of the size at the start: more than a poor guess of x0 explains
 NEARLY_SOLVED = 1e-4  # a KKT error below which a second estimate of lambda is worth measuring
 
 
@@ -89,7 +90,8 @@ class Iteration:
         """The rest of one iteration. False if the search finds no step."""
         point, merit, m = subproblem.point, self.merit, self.model.m
         keep = min(MOST_KEPT, max(self.state.residuals.error, LEAST_KEPT))
-        aim = Aim(keep, self.termination.least_gap)
+        drifting = self.looks_ahead and point.extent > DRIFT * self.recovery.start.extent
+        aim = Aim(keep, self.termination.least_gap, drifting)
 
         if self.tempers and not self.curvature.convex:
             subproblem, descent = self._revised(subproblem, lam, descent)
@@ -98,6 +100,8 @@ class Iteration:
         if self.model.p:
             merit.update(descent.multipliers[m:], subproblem.residual[m:])
         deflection = self.weights(point, lam, descent, aim.least_gap)
+        if drifting:
+            restrain(deflection.omega, point)
         direction = deflected_direction(
             self.system, point, descent, deflection, merit, self.settings.alpha
         )

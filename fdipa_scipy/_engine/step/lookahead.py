@@ -15,7 +15,7 @@ from ..terms.arrays import Array, max_norm
 from .direction import Direction, distance_to_zero, model_curvature
 from .merit import Merit
 from .subproblem import Subproblem
-from .weights import corrector
+from .weights import corrector, restrain
 
 ROUNDS, LOW_RANK_ROUNDS = 3, 1  # with a low-rank B, each factorization costs a dozen solves
 UNBLOCKED = 0.9  # of the step: if no row and no multiplier cuts it shorter, lambda was good
@@ -30,13 +30,14 @@ class Aim(NamedTuple):
 
     keep: float  # the share of each slack to leave
     least_gap: float  # a duality gap too small to be worth aiming below
+    drifting: bool = False  # x has grown so much that the rows should not push it further
 
 
 def look_ahead(
     subproblem: Subproblem, lam: Array, first: Direction, merit: Merit, aim: Aim
 ) -> Direction:
     """A better direction than `first`, or `first`. The system is left factored to match."""
-    point, residual, (keep, least_gap) = subproblem.point, subproblem.residual, aim
+    point, residual, (keep, least_gap, _) = subproblem.point, subproblem.residual, aim
     m, n, start = len(lam), len(point.x), lam
     g, d, remaining, target = point.g, np.zeros(n), 1.0, first
     rounds = LOW_RANK_ROUNDS if subproblem.system.has_low_rank else ROUNDS
@@ -59,7 +60,7 @@ def look_ahead(
         if not subproblem.factor(g, lam):
             remaining = 1.0
             break
-        target = _direction_from(subproblem, g, multipliers, least_gap)
+        target = _direction_from(subproblem, g, multipliers, aim)
 
     # The move so far is the direction, if it descends and makes headway on h.
     before, slope = merit.c, float(point.grad.dot(d))
@@ -76,16 +77,17 @@ def look_ahead(
     return first
 
 
-def _direction_from(
-    subproblem: Subproblem, g: Array, multipliers: Array, least_gap: float
-) -> Direction:
+def _direction_from(subproblem: Subproblem, g: Array, multipliers: Array, aim: Aim) -> Direction:
     """The two solves, as seen from linearized rows g. The direction still starts at the point."""
     point = subproblem.point
     m, n = len(g), len(point.x)
     predictor, lam = subproblem.descent(multipliers), multipliers[:m]
     dg, dlam = predictor.change[:m] + (point.g - g), predictor.multipliers[:m] - lam
     rhs = np.zeros(n + len(point.rows))
-    rhs[n : n + m], _ = corrector(g, lam, dg, dlam, model_curvature(point, predictor), least_gap)
+    curvature = model_curvature(point, predictor)
+    rhs[n : n + m], _ = corrector(g, lam, dg, dlam, curvature, aim.least_gap)
+    if aim.drifting:
+        restrain(rhs[n:], point)
     z = subproblem.system.solve(rhs)
     d = predictor.d - z[:n]
     return Direction(d, predictor.multipliers - z[n:], point.jacobian.dot(d))

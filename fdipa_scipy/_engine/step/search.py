@@ -20,6 +20,8 @@ from .merit import Merit
 from .parabola import Parabola
 
 LONGEST_MOVE = 3.0  # of the largest variable's size
+FAR_FROM_MET = 3  # bulges: a step that removes more of h gains without a bend, which may mislead
+MET = 1e-7  # of its scale: an h that the error of differences explains is never far
 DEEPEST_CUT = 0.2  # of nu: a wall far off makes the interpolation too timid
 RESOLVED = 100  # difference steps: a shorter step only follows the error of the differences
 SIGNIFICANT = 10  # of the allowance for rounding and noise
@@ -150,6 +152,10 @@ class Arc(Search):
         longest = LONGEST_MOVE * point.extent / (largest(abs(direction.d)) + TINY)
         t = min(1.0, longest, (1 - keep) * direction.edge)
         bulge = self.forecast.along(direction.d)
+        if bulge is not None and self.model.p:
+            m = self.model.m
+            near = FAR_FROM_MET * t * abs(bulge.expected[m:]) + MET * point.row_scale[m:]
+            bulge.expected[m:] *= abs(point.h) < near
         return Parabola(self.model, self.system, point, direction, keep, t, bulge)
 
     def _shrink(self, promised: float, change: float) -> float:

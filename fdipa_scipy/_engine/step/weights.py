@@ -11,6 +11,7 @@ from ..terms.settings import Settings
 from .direction import Deflection, Direction, distance_to_zero, model_curvature
 
 CURVATURE_SHARE = 0.01  # the gap stays above this share of d0'B d0: the paper's order |d0|^2
+MOST_PUSH = 0.1  # of a slack, while x drifts: dozens of steps add little more
 DECAY = 0.5  # the most that a row's curvature falls: one step sees it along that step only
 
 
@@ -84,6 +85,15 @@ def corrector(
     sigma = min(-float((lam + dlam).dot(g + dg)) / gap, 1.0) if gap else 0.0
     centre = max(sigma * sigma * sigma * gap, CURVATURE_SHARE * curvature, least_gap) / len(g)
     return (centre + dg * dlam) / lam, centre
+
+
+def restrain(omega: Array, point: Iterate) -> None:
+    """No row pushes by more than a share of its slack or its scale.
+
+    Where f is level, centring alone would carry x off, and the cuts of t would halt the rest.
+    """
+    m = len(point.g)
+    omega[:m] = np.minimum(omega[:m], MOST_PUSH * np.maximum(-point.g, point.row_scale[:m]))
 
 
 WEIGHTS: dict[str, type[Constant]] = {

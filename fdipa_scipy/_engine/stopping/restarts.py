@@ -53,9 +53,9 @@ class Restarting(Recovery):
     def remedy(self, state: State) -> Remedy:
         """No remedy gives an equality the gradient that it has lacked since the start."""
         first, self.has_stalled = not self.has_stalled, True
-        if first and state.residuals.error > CLOSE and self.acceptable is None:
-            if (flat := self._flat_equalities(state.point, self.start)).size:
-                return Remedy(state.point, verdict=Verdict(Status.STALLED, flat, Cause.FLAT))
+        far = state.residuals.error > CLOSE and self.acceptable is None
+        if first and far and (flat := self._flat_equalities(state.point, self.start)).size:
+            return Remedy(state.point, verdict=Verdict(Status.STALLED, flat, Cause.FLAT))
         return super().remedy(state)
 
     def _flat_equalities(self, *points: Iterate) -> Array:
@@ -103,7 +103,8 @@ class Restarting(Recovery):
     def _give_up(self, state: State) -> Remedy:
         if self.conflict.size and not self.was_feasible:
             return Remedy(state.point, verdict=Verdict(Status.STALLED, self.conflict))
-        if (flat := self._flat_equalities(state.point)).size:
+        met = state.residuals.infeasibility < NEARLY_FEASIBLE
+        if met and (flat := self._flat_equalities(state.point)).size:
             return Remedy(state.point, verdict=Verdict(Status.STALLED, flat, Cause.FLAT))
         return super()._last_resort(state)
 
