@@ -154,7 +154,9 @@ class Arc(Search):
         bulge = self.forecast.along(direction.d)
         if bulge is not None and self.model.p:
             m = self.model.m
-            near = FAR_FROM_MET * t * abs(bulge.expected[m:]) + MET * point.row_scale[m:]
+            near = FAR_FROM_MET * t * abs(bulge.expected[m:])
+            if point.accuracy.differenced:
+                near += MET * point.row_scale[m:]
             bulge.expected[m:] *= abs(point.h) < near
         return Parabola(self.model, self.system, point, direction, keep, t, bulge)
 
