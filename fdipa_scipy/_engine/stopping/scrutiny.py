@@ -10,13 +10,13 @@ from ..terms.point import Iterate, Noise
 from ..terms.state import Remedy, State
 from ..terms.status import Cause, Status, Verdict
 from .challenge import Challenge
-from .gauge import Gauge
+from .gauge import FAR_OFF, Gauge
 from .kinks import Kinks, turns_abruptly
 from .surroundings import meet_equalities
 from .termination import Termination
 
 WINDOW = 10  # steps
-FLAT, CUT = 1e-4, 3  # a window is futile if f falls by less than this share, and this many are cut
+FLAT, CUT = 1e-4, 0.3  # a window is futile if f falls by less, and this share of it is suspect
 LEAST_F_SHARE = 1e-3  # of the fall so far: an |f| below this is an accident of its origin
 PROGRESS = 1e-9  # of the gradient: a fall of f after which a kink is worth another look
 IN_VAIN = 1e-6  # of the gradient: a smaller fall between two stalls shows that the remedy failed
@@ -83,9 +83,13 @@ class Scrutiny(Credulity):
             return self._polish(state)
         if len(window) != window.maxlen or state.residuals.infeasibility > UNMET:
             return None
+        suspect = sum(cut for _, cut in window) / len(window)
+        if suspect == 1 and (narrowed := self.gauge.narrow(state.point)) is not None:
+            window.clear()
+            return Remedy(narrowed, restart=True)
         fall = abs(self.termination.scale.start.f - f)
         flat = abs(window[0][0] - f) < FLAT * min(max(abs(f), LEAST_F_SHARE * fall), fall)
-        if not flat or sum(cut for _, cut in window) < CUT * len(window) / WINDOW:
+        if not flat or suspect < CUT:
             return None
         remedy = self._roughness(state, stalled=False)
         self.window = deque(maxlen=WINDOW if self.at_kink or remedy else 2 * len(window))
@@ -103,7 +107,9 @@ class Scrutiny(Credulity):
         self.stalled_at = point.f
         if acceptable and not forward:
             return None
-        if (narrowed := gauge.narrow(point)) is not None:
+        if point.extent > FAR_OFF and gauge.fine_noise(state):  # before it passes for an offset
+            return Remedy(self.model.again(point))
+        if state.nit and not gauge.is_noisy(state) and (narrowed := gauge.narrow(point)):
             return Remedy(narrowed)
         if forward and residuals.error < FORWARD_LIMIT and gauge.to_second_order(state):
             return Remedy(self.model.again(point))

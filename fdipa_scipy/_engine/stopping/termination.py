@@ -37,6 +37,7 @@ LEAST_GAP = 1e-4  # of the tolerance: not worth aiming below
 
 NOISE_MARGIN = 10  # times the noise: a residual that it explains
 NOISIEST = 3e-2  # of the gradient: a larger error is no answer, whatever explains it
+UNRESOLVED = 0.1  # of the gradient: differences with a larger error do not see it at all
 VANISHED = 1e-20  # of the gradient around it: such an f is zero, and gives no scale
 SLACK_FLOOR, HELD = 8, 450  # times a row's rounding: no slack aims lower, no equality closer
 PLUNGE = 1e-3  # of |f|: a fall that the derivatives missed, or that the least slacks hide
@@ -201,7 +202,7 @@ class Termination:
     def _is_credible(self, errors: _Errors, amplification: float) -> bool:
         """Small residuals prove nothing if any of these holds."""
         point, magnitude = errors.point, self.magnitude(errors.point)
-        unresolved = point.accuracy.noise.gradient > NOISIEST * errors.around
+        unresolved = point.accuracy.noise.gradient > UNRESOLVED * errors.around
         drowned = amplification * EPS > self.enough.stationarity  # in the multipliers' rounding
         # f may fall steeply within the least slacks or a difference step, as a logarithm does.
         below_slacks = abs(errors.multipliers).dot(abs(point.rows))
