@@ -152,3 +152,41 @@ def test_noise_in_other_units(noise, unit, origin):
 def test_noise_does_not_hide_a_maximum(noise):
     res = solve(NOISES[noise][0](lambda x: 10 - x @ x), np.zeros(2), bounds=Bounds(-1, 1))
     assert_value(res, 8, 1e-4)
+
+
+def test_slight_noise_in_large_units_is_no_offset():
+    def fun(x):
+        return 7 + np.sum(np.cosh(x - [1, 2, -1]))
+
+    problem = {"fun": rough(fun, 1e-7), "x0": np.full(3, 0.5), "bounds": Bounds(-5, 5)}
+    res = solve(**in_units(problem, 1e6))
+    assert res.success, res.message
+    assert res.fun < 10 + 1e-5
+
+
+def test_a_maximum_printed_to_six_digits_is_left():
+    res = solve(lambda x: float(f"{10 - x @ x:.5e}"), np.zeros(2), bounds=Bounds(-1, 1))
+    assert res.success, res.message
+    assert res.fun < 8.001
+
+
+def test_a_lane_change_through_an_adaptive_integrator():
+    knots = np.linspace(0, 8, 4)
+
+    def miss(u):
+        def slope(t, y):
+            speed, steer = np.interp(t, knots, u[:4]), np.interp(t, knots, u[4:])
+            return [speed * np.cos(y[2]), speed * np.sin(y[2]), speed * np.tan(steer) / 2.5]
+
+        return solve_ivp(slope, (0, 8), [0, 0, 0]).y[:, -1] - [60, 4, 0]
+
+    res = solve(
+        lambda u: np.sum((u[:4] - 7.5) ** 2 + 100 * u[4:] ** 2),
+        [7.5] * 4 + [0] * 4,
+        bounds=[(5, 10)] * 4 + [(-0.2, 0.2)] * 4,
+        constraints={"type": "eq", "fun": miss},
+        options={"maxiter": 100},
+    )
+    assert res.success, res.message
+    assert res.fun == pytest.approx(0.054124, rel=5e-2)  # by fine quadrature
+    assert abs(miss(res.x)).max() < 1e-6

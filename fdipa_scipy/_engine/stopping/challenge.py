@@ -16,7 +16,7 @@ from ..terms.point import Iterate
 from ..terms.state import Remedy
 from .scale import nearby
 from .surroundings import Surroundings, iterate_at, lagrangian_gradient
-from .termination import Termination
+from .termination import NOISE_MARGIN, Termination
 
 PROBE, LONGEST_PROBE, ESCAPE = 1e-3, 0.1, 3e-2  # relative to the spans
 RETREATS = 1e-2 ** np.arange(5)  # of a probe that leaves a set far smaller than the spans
@@ -66,7 +66,10 @@ class Challenge:
             if lower is not None:
                 self.start, self.steps, self.left_at = lower.x, 0, point.f
                 return Remedy(lower, restart=True)
-        limits = np.maximum(BALANCED * forces, point.accuracy.noise.gradient / point.size)
+        noise, curvature = point.accuracy.noise, point.accuracy.curvature
+        limits = np.maximum(BALANCED * forces, noise.gradient / point.size)
+        if curvature is not None:  # a slope that promises less than f scatters
+            limits = np.maximum(limits, np.sqrt(2 * NOISE_MARGIN * noise.value * curvature))
         return self._balance(point, abs(force), limits)
 
     def _explore(

@@ -82,7 +82,7 @@ class Gauge:
     def truncation(self, state: State) -> bool:
         """Shortens the spans whose differences change, beyond their noise, with a shorter step."""
         point, box, multipliers = state.point, self.model.box, state.residuals.multipliers
-        if not (point.accuracy.step and self.audits) or self.is_noisy(state):
+        if not (point.accuracy.step and self.audits):
             return False
         self.audits -= 1
         everything = np.ones(self.model.n, bool)

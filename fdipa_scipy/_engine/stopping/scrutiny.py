@@ -109,7 +109,7 @@ class Scrutiny(Credulity):
             return None
         if point.extent > FAR_OFF and gauge.fine_noise(state):  # before it passes for an offset
             return Remedy(self.model.again(point))
-        if state.nit and not gauge.is_noisy(state) and (narrowed := gauge.narrow(point)):
+        if state.nit and (narrowed := gauge.narrow(point)):
             return Remedy(narrowed)
         if forward and residuals.error < FORWARD_LIMIT and gauge.to_second_order(state):
             return Remedy(self.model.again(point))

@@ -38,6 +38,7 @@ LEAST_GAP = 1e-4  # of the tolerance: not worth aiming below
 NOISE_MARGIN = 10  # times the noise: a residual that it explains
 NOISIEST = 3e-2  # of the gradient: a larger error is no answer, whatever explains it
 UNRESOLVED = 0.1  # of the gradient: differences with a larger error do not see it at all
+STIFFEST = 1e2  # times the slope: the most curvature that may explain why f stays put
 VANISHED = 1e-20  # of the gradient around it: such an f is zero, and gives no scale
 SLACK_FLOOR, HELD = 8, 450  # times a row's rounding: no slack aims lower, no equality closer
 PLUNGE = 1e-3  # of |f|: a fall that the derivatives missed, or that the least slacks hide
@@ -73,7 +74,7 @@ class _Errors(NamedTuple):
     def is_blurred(self) -> bool:
         """Noise explains the slope that is left, or f scatters by more than that slope promises."""
         noise, vanished = self.point.accuracy.noise, abs(self.point.f) < VANISHED * self.around
-        hidden = math.sqrt(NOISE_MARGIN * noise.value * self.slope)
+        hidden = math.sqrt(NOISE_MARGIN * noise.value * min(self.around, STIFFEST * self.slope))
         most = NOISIEST * (self.around if vanished else self.slope)
         return self.stationarity <= min(max(NOISE_MARGIN * noise.gradient, hidden), most)
 
