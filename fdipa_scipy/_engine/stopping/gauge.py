@@ -107,6 +107,10 @@ class Gauge:
         if not offset.any():
             return None
         box.learn(offset, point.x, span)
+        if self.noise.measured:  # over the wrong span, and so far away
+            self.noise, self.measured_at = Noise(measured=True), math.nan
+            self.model.sharpen(self.noise, math.inf)
+            return self.model.again(point)
         return self.model.with_new_spans(point)
 
     def _adopt(self, state: State, found: Noise) -> bool:

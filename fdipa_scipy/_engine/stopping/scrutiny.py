@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 
+from ..terms.arrays import max_norm
 from ..terms.model import Model
 from ..terms.point import Iterate, Noise
 from ..terms.state import Remedy, State
@@ -138,6 +139,8 @@ class Scrutiny(Credulity):
         self.tested_at = point.f
         self.at_kink = state.residuals.infeasibility < UNMET and self.kinks.is_here(state)
         if self.at_kink and (found := self.kinks.stationary(state)) is not None:
+            if found.infeasibility > MET and (met := meet_equalities(self.model, point)):
+                point, found = met, found._replace(infeasibility=max_norm(met.equality_error))
             return Remedy(point, False, Verdict(Status.CONVERGED, cause=Cause.KINK), found)
         if (self.at_kink or (not stalled and point.accuracy.differenced)) and gauge.coarse_noise(
             state

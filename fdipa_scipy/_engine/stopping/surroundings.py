@@ -81,4 +81,6 @@ def meet_equalities(model: Model, point: Iterate) -> Iterate | None:
         ):
             break
         best = trial
-    return None if best is point else model.differentiate(best, model.objective(best))
+    if best is point or not math.isfinite(f := model.objective(best)):
+        return None
+    return model.differentiate(best, f)
