@@ -24,6 +24,7 @@ CLEAR = 30  # times the gradient's noise: what a probe must change
 NEGATIVE = 1e-2  # of the largest curvature or of the gradient: beyond a probe's own error
 PROBES, PROBES_AT_START, PRODUCTS = 3, 8, 30  # of gradients; and of a Hessian, which are free
 DIFFERENCED_PROBES = 2
+CLEARLY_POSITIVE = 0.25  # of the least curvature found
 TIED = 1e-6  # two variables that moved in the same proportions to this accuracy
 NEW = 1e-3  # of a vector: less than this is no new direction
 BALANCED, FALLEN = 1e-3, 1e-6  # of a variable's own forces, and of its slope at the start
@@ -160,6 +161,11 @@ class Challenge:
             values, vectors = np.linalg.eigh(small + small.T)
             if values[0] < -NEGATIVE * max(abs(values[-1]), self.scale(point)):
                 return vectors[:, 0].dot(basis)
+            # What is left of the product is too small to hide a curvature of the other sign.
+            left = surroundings.tangent(wish)
+            left -= np.array(basis).dot(left).dot(basis)
+            if np.linalg.norm(left) < CLEARLY_POSITIVE * values[0] / 2:
+                break
         return None
 
     def _escape(

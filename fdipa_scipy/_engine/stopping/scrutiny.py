@@ -14,7 +14,7 @@ from .challenge import Challenge
 from .gauge import FAR_OFF, Gauge
 from .kinks import Kinks, turns_abruptly
 from .surroundings import meet_equalities
-from .termination import Termination
+from .termination import ORDER_ONE, Termination
 
 WINDOW = 10  # steps
 FLAT, CUT = 1e-4, 0.3  # a window is futile if f falls by less, and this share of it is suspect
@@ -106,7 +106,7 @@ class Scrutiny(Credulity):
         self.window.clear()
         in_vain = abs(point.f - self.stalled_at) <= IN_VAIN * state.gradient_scale
         self.stalled_at = point.f
-        if acceptable and not forward:
+        if acceptable and (not forward or (residuals.acceptable and abs(point.f) > ORDER_ONE)):
             return None
         if point.extent > FAR_OFF and gauge.fine_noise(state):  # before it passes for an offset
             return Remedy(self.model.again(point))

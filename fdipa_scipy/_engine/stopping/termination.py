@@ -32,6 +32,7 @@ SETTLED, SETTLED_AT_START = Tolerances(1e-5, 1e-7, 1e-9), 1e-4
 SETTLING_STEPS, SETTLED_SHARE, FAST = 4, 1e-7, 1e2
 EQUALITY_SHARE = 10  # the equalities are met this much more closely than a given tolerance
 ORDER_ONE, STEEP = 2.0, 10  # an absolute tolerance fits only below this |f| and this gradient
+OUT_OF_REACH = 10  # times that tolerance: an error of the differences under which it means nothing
 LEAST_F_SHARE = 1e-5  # of how much f varies: an |f| below this is an accident of its origin
 LEAST_GAP = 1e-4  # of the tolerance: not worth aiming below
 
@@ -93,7 +94,10 @@ class _Errors(NamedTuple):
         return self.is_complementary(tolerances.gap) and self.is_feasible(tolerances.equalities)
 
     def is_small(self, absolute: float) -> bool:
-        if abs(self.point.f) > ORDER_ONE:
+        out_of_reach = (
+            self.point.accuracy.noise.gradient > OUT_OF_REACH * absolute * self.point.extent
+        )
+        if out_of_reach or abs(self.point.f) > ORDER_ONE:
             return True
         return largest(self.lagrangian) <= absolute * max(1.0, max_norm(self.point.grad) / STEEP)
 
