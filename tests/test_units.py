@@ -143,3 +143,19 @@ def test_a_spectral_line_in_metres():
     start, unit = np.array([0.8, 656.1, 0.4]), np.array([1, 1e-9, 1e-9])
     res = solve(lambda p: misfit(p / unit), start * unit, bounds=[(0, None)] * 3)
     assert_value(res, reference(misfit, [1, 656.28, 0.3]).fun, 1e-5)
+
+
+def test_a_quartic_equality_far_from_zero_is_not_taken_for_a_flat_one():
+    problem = {
+        "fun": lambda x: (x[0] - x[1]) ** 2 + (x[1] - x[2]) ** 4,
+        "x0": np.array([-2.6, 2, 2]),
+    }
+    origin = np.array([87602.0, 31756.0, 43962.0])
+
+    def row(y):
+        x = y - origin
+        return (1 + x[1] ** 2) * x[0] + x[2] ** 4 - 3
+
+    res = solve(**in_units(problem, origin=origin) | {"constraints": {"type": "eq", "fun": row}})
+    assert res.fun < 1e-5, res.message
+    assert abs(row(res.x)) < 1e-5

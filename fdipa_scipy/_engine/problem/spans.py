@@ -60,7 +60,7 @@ def _correct(box: Box, point: Linearized, curved: Array) -> bool:
     if not has_f:
         span[asked == np.inf] = size[asked == np.inf]
     span = span.clip(abs(point.x), np.maximum(box.width, abs(point.x)))
-    span = np.where((span > MISFIT * size) | (span < size / MISFIT), span, first)
+    span = np.where((span > MISFIT * first) | (span < size / MISFIT), span, first)
     changed = guessed & (abs(np.log10(np.maximum(span, abs(point.x)) / point.size)) > 1)
     box.learn(changed, 0 * size, span)
     return some(changed)

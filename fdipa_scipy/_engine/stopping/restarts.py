@@ -11,6 +11,7 @@ from ..terms.point import Iterate
 from ..terms.state import Remedy, State
 from ..terms.status import Cause, Status, Verdict
 from .elsewhere import other_starts
+from .gauge import FAR_OFF
 from .recovery import FEASIBLE, Recovery
 from .restoration import restore_equalities
 
@@ -61,7 +62,10 @@ class Restarting(Recovery):
     def _flat_equalities(self, *points: Iterate) -> Array:
         """Those that hold at each point, with no slope there, as a square does."""
         model, m, point = self.model, self.model.m, points[0]
-        if not model.curved[m:].any() or (other := next(other_starts(model, point), None)) is None:
+        # Over a span that may be only an offset, any curved row changes far more than its slope.
+        if point.extent > FAR_OFF or not model.curved[m:].any():
+            return EMPTY
+        if (other := next(other_starts(model, point), None)) is None:
             return EMPTY
         seen = np.max([abs(p.h) + p.row_scale[m:] for p in points], axis=0)
         return m + np.flatnonzero(seen < FLAT * abs(other.h - point.h))
