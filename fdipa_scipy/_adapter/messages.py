@@ -69,6 +69,12 @@ def message(verdict: Verdict, problem: Problem, answer: Answer) -> str:
             f"({_rows(problem, verdict.conflict)}). If it is a square, write it without: "
             "a = 0 for a**2 = 0, and one row for each term of a sum of squares."
         )
+    elif verdict.cause is Cause.DEPENDENT:
+        text = (
+            "No step makes progress. This may be the answer, but no multipliers exist there, since "
+            f"these rows only touch: {_rows(problem, verdict.conflict)}. Drop the rows that others "
+            "imply, and fix the variables that they pin."
+        )
     elif status == Status.INFEASIBLE:
         text = (
             f"The problem seems infeasible. These cannot be met together: "

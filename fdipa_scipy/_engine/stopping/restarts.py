@@ -20,6 +20,7 @@ CRAWL, CRAWL_UNMET, CRAWL_COARSE = 30, 5, 2  # in general, off the equalities, a
 CLOSE = 1e-3  # a KKT error at which the differences' error may be what is in the way
 UNMET, NEARLY_FEASIBLE = 1e-8, 1e-3  # relative errors of the equalities
 EXPLOSION = 1e10  # multipliers this much larger than the gradient: the linearized rows conflict
+OPPOSED = 1e6  # and this much: the rows pull against each other, and not against f
 FLAT = 1e-4  # of a row's change over a jump: a slope that explains less has vanished
 RESTARTS, FUTILE_RESTARTS = 20, 2
 LEAST_FALL, LEAST_GAIN = 1e-6, 0.9  # between restarts: of f, and what is left of the infeasibility
@@ -28,7 +29,7 @@ LEAST_FALL, LEAST_GAIN = 1e-6, 0.9  # between restarts: of f, and what is left o
 class Restarting(Recovery):
     """Also gives up on a crawl, restores the equalities and starts afresh."""
 
-    at_last_restart: tuple[float, float] | None = None  # f and the infeasibility
+    least_f = least_infeasibility = math.inf  # at a restart; the latest alone would allow a cycle
     conflict = EMPTY  # the rows that the latest restoration could not meet
     was_feasible = has_stalled = False
 
@@ -81,16 +82,15 @@ class Restarting(Recovery):
             if self.futile_restarts >= FUTILE_RESTARTS:
                 return self._give_up(state)
         self.restarts, self.steps_since_restart = self.restarts + 1, 0
-        self.at_last_restart = point.f, infeasibility
+        self.least_infeasibility = min(self.least_infeasibility, infeasibility)
+        if infeasibility < NEARLY_FEASIBLE:
+            self.least_f = min(self.least_f, point.f)
         return self._restore(state, point) if infeasibility > UNMET else Remedy(point, restart=True)
 
     def _progressed(self, state: State) -> bool:
-        if self.at_last_restart is None:
-            return True
         f, infeasibility = state.point.f, state.residuals.infeasibility
-        f_before, infeasibility_before = self.at_last_restart
-        fell = f_before - f > LEAST_FALL * (abs(f) + state.gradient_scale)
-        gained = infeasibility < LEAST_GAIN * infeasibility_before
+        fell = self.least_f - f > LEAST_FALL * (abs(f) + state.gradient_scale)
+        gained = infeasibility < LEAST_GAIN * self.least_infeasibility
         return gained or (fell and infeasibility < NEARLY_FEASIBLE)
 
     def _restore(self, state: State, point: Iterate) -> Remedy:
@@ -110,6 +110,10 @@ class Restarting(Recovery):
         met = state.residuals.infeasibility < NEARLY_FEASIBLE
         if met and (flat := self._flat_equalities(state.point)).size:
             return Remedy(state.point, verdict=Verdict(Status.STALLED, flat, Cause.FLAT))
+        if met and state.residuals.amplification > OPPOSED:
+            pulls = abs(state.residuals.multipliers) * state.point.row_scale
+            rows = np.flatnonzero(pulls > pulls.sum() / math.sqrt(OPPOSED))
+            return Remedy(state.point, verdict=Verdict(Status.STALLED, rows, Cause.DEPENDENT))
         return super()._last_resort(state)
 
 

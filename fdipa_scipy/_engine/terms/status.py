@@ -27,6 +27,7 @@ class Cause(Enum):
     NOISE = auto()
     KINK = auto()
     FLAT = auto()  # an equality has no gradient where it holds
+    DEPENDENT = auto()  # the active rows' gradients are, so no multipliers exist
 
 
 class Verdict(NamedTuple):
