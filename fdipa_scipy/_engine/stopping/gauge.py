@@ -1,6 +1,6 @@
 """Learns the noise and the spans where a run stops, since wrong ones may be what stopped it.
 
-A method that returns True has told the model something new: the derivatives must be taken again.
+A check that learns something tells the model, and its remedy is the point with new derivatives.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import numpy as np
 from ..terms.arrays import EPS, largest
 from ..terms.model import Model
 from ..terms.point import Iterate, Noise
-from ..terms.state import State
+from ..terms.state import Remedy, State
 from .noise import POINTS, measure_noise
 from .surroundings import lagrangian_gradient
 
@@ -37,40 +37,40 @@ class Gauge:
     def is_noisy(self, state: State) -> bool:
         return self._matters(state, self.noise)
 
-    def to_second_order(self, state: State) -> bool:
-        return self.model.sharpen(self.noise, state.gradient_scale or math.inf)
+    def second_order(self, state: State) -> Remedy | None:
+        return self._adopt(state, self.noise)
 
-    def fine_noise(self, state: State) -> bool:
+    def fine_noise(self, state: State) -> Remedy | None:
         """Noise often follows |f|, so it is measured again once that has changed."""
         f = abs(state.point.f)
         if f / DIFFERENT <= self.measured_at <= DIFFERENT * f:
-            return False
+            return None
         self.measured_at, self.coarse = f, list(COARSE)
         found = measure_noise(self.model, state, FINE, OFFSET)
         if found is None:
-            return False
+            return None
         if state.point.accuracy.forward_step and not self._matters(state, found):
-            return False
+            return None
         lower = self.is_noisy(state) and found.value < self.noise.value / DIFFERENT
-        return (lower or self._is_larger(state, found)) and self._adopt(state, found)
+        return self._adopt(state, found) if lower or self._is_larger(state, found) else None
 
-    def coarse_noise(self, state: State) -> bool:
+    def coarse_noise(self, state: State) -> Remedy | None:
         """Only that of the values: an equality can still be met closely between the wiggles."""
         while self.coarse:
-            spacing, value = self.coarse.pop(0), math.inf
-            for offset in (
-                1,
-                POINTS,
-            ):  # twice, since a steep edge looks rough but fades further off
-                if (found := measure_noise(self.model, state, spacing, offset)) is None:
-                    break
-                value = min(value, found.value)
-                if not self._is_larger(state, Noise(value)):
-                    break
-            noise = self.noise._replace(value=value, measured=True)
-            if value < math.inf and self._is_larger(state, Noise(value)):
-                return self._adopt(state, noise)
-        return False
+            if value := self._wiggles(state, self.coarse.pop(0)):
+                return self._adopt(state, self.noise._replace(value=value, measured=True))
+        return None
+
+    def _wiggles(self, state: State, spacing: float) -> float:
+        """Noise beyond the known, or 0. In two places: a steep edge looks rough, but soon fades."""
+        values = []
+        for offset in (1, POINTS):
+            if (found := measure_noise(self.model, state, spacing, offset)) is None:
+                break
+            if not self._is_larger(state, Noise(found.value)):
+                return 0.0
+            values.append(found.value)
+        return min(values, default=0.0)
 
     def steps_look_long(self, point: Iterate, magnitude: float) -> bool:
         curvature, step = point.accuracy.curvature, point.accuracy.step
@@ -79,11 +79,11 @@ class Gauge:
             and largest(curvature * (step * point.size) ** 2) > COVERED * magnitude
         )
 
-    def truncation(self, state: State) -> bool:
+    def truncation(self, state: State) -> Remedy | None:
         """Shortens the spans whose differences change, beyond their noise, with a shorter step."""
         point, box, multipliers = state.point, self.model.box, state.residuals.multipliers
         if not (point.accuracy.step and self.audits):
-            return False
+            return None
         self.audits -= 1
         everything = np.ones(self.model.n, bool)
         box.learn(everything, point.x, point.size / SHORTER)
@@ -95,9 +95,9 @@ class Gauge:
             DIFFERENT * SHORTER * point.accuracy.noise.gradient, slope / DIFFERENT
         )
         box.learn(~truncated, point.x, point.size)
-        return bool(truncated.any())
+        return Remedy(self.model.again(point)) if truncated.any() else None
 
-    def narrow(self, point: Iterate) -> Iterate | None:
+    def narrow(self, point: Iterate) -> Remedy | None:
         """A variable that hardly moves, far from zero, is a date or a position: |x| is no span."""
         if point.extent < FAR_OFF:
             return None
@@ -110,12 +110,14 @@ class Gauge:
         if self.noise.measured:  # over the wrong span, and so far away
             self.noise, self.measured_at = Noise(measured=True), math.nan
             self.model.sharpen(self.noise, math.inf)
-            return self.model.again(point)
-        return self.model.with_new_spans(point)
+            return Remedy(self.model.again(point))
+        return Remedy(self.model.with_new_spans(point))
 
-    def _adopt(self, state: State, found: Noise) -> bool:
+    def _adopt(self, state: State, found: Noise) -> Remedy | None:
         self.noise = found
-        return self.model.sharpen(found, state.gradient_scale or math.inf)
+        if not self.model.sharpen(found, state.gradient_scale or math.inf):
+            return None
+        return Remedy(self.model.again(state.point))
 
     def _matters(self, state: State, noise: Noise) -> bool:
         return noise.value > HARMLESS * max(min(state.gradient_scale, 1.0), abs(state.point.f))

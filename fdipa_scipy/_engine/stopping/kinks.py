@@ -20,7 +20,6 @@ from .surroundings import CURVED_PUSH, Surroundings, lagrangian_gradient
 # Distances are relative to the spans.
 CLOSE, RADIUS, TEST_RADIUS = 1e-3, 1e-5, 1e-4  # of iterates that count, of samples, of the test
 JUMP, TURN = 1e-3, 1e-2  # of a gradient: a smaller change is no kink, or no other side of one
-ABRUPT = 10  # of the gradient, over a span
 SHORTER, SMOOTH = 4, (12, 21)  # over a move this much shorter, a smooth bend is 16 times less
 CLEAR = 100  # difference steps: a sample nearer to a kink has a blend of both slopes
 STATIONARITY, GAP, EQUALITIES = 1e-3, 1e-6, 1e-7  # the first promises a fall like the second
@@ -96,13 +95,6 @@ class Kinks:
         if (trial := self.model.evaluate(point.x + move * point.size)) is None:
             return np.full(len(point.rows) + 1, np.nan)
         return np.append(self.model.objective(trial), trial.rows)
-
-
-def turns_abruptly(state: State, new: Iterate, distance: float) -> bool:
-    """Whether the gradient changed far more over this step than smooth functions' would."""
-    old, multipliers = state.point, state.residuals.multipliers
-    change = lagrangian_gradient(new, multipliers) - lagrangian_gradient(old, multipliers)
-    return max_norm(change * new.size) > max(JUMP, ABRUPT * distance) * state.gradient_scale
 
 
 def _slope(state: State) -> float:

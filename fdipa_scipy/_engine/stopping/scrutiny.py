@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import deque
 
 from ..terms.arrays import max_norm
 from ..terms.model import Model
@@ -11,14 +10,12 @@ from ..terms.point import Iterate, Noise
 from ..terms.state import Remedy, State
 from ..terms.status import Cause, Status, Verdict
 from .challenge import Challenge
+from .creep import Creep
 from .gauge import FAR_OFF, Gauge
-from .kinks import Kinks, turns_abruptly
+from .kinks import Kinks
 from .surroundings import meet_equalities
 from .termination import ORDER_ONE, Termination
 
-WINDOW = 10  # steps
-FLAT, CUT = 1e-4, 0.3  # a window is futile if f falls by less, and this share of it is suspect
-LEAST_F_SHARE = 1e-3  # of the fall so far: an |f| below this is an accident of its origin
 PROGRESS = 1e-9  # of the gradient: a fall of f after which a kink is worth another look
 IN_VAIN = 1e-6  # of the gradient: a smaller fall between two stalls shows that the remedy failed
 STRIDE, RETURNS = 1e-2, 2  # after so long a step, forward differences will do again; so often
@@ -55,18 +52,21 @@ class Credulity:
 
 
 class Scrutiny(Credulity):
+    """Each question is a list of checks, of which the first to find something gives the remedy."""
+
     def __init__(self, model: Model, termination: Termination) -> None:
         super().__init__(model, termination)
+        self.creep = Creep(termination.scale.start.f)
         self.gauge, self.kinks = Gauge(model), Kinks(model)
         self.challenge = Challenge(model, termination)
-        self.window: deque[tuple[float, bool]] = deque(maxlen=WINDOW)  # f; if the step was suspect
-        self.at_kink, self.tested_at = False, math.inf  # f at the last look
-        self.stalled_at, self.returns = math.inf, RETURNS
+        self.at_kink = False
+        self.tested_at = self.stalled_at = math.inf  # f at the last look for a kink, and stall
+        self.returns = RETURNS
 
     def moved(self, state: State, new: Iterate, distance: float, cut: bool) -> None:
-        old = state.point
-        suspect = cut and (new.accuracy.differenced or turns_abruptly(state, new, distance))
-        self.window.append((old.f, suspect))
+        self.creep.moved(state, new, distance, cut)
+        self.challenge.moved(new)
+        self.kinks.moved(state.point, distance)
         if (
             distance > STRIDE
             and self.returns
@@ -74,79 +74,87 @@ class Scrutiny(Credulity):
             and not self.gauge.is_noisy(state)
         ):
             self.returns -= self.model.coarsen()
-        self.challenge.moved(new)
-        self.kinks.moved(old, distance)
-
-    def while_slow(self, state: State) -> Remedy | None:
-        """BFGS creeps on for long at a kink, or among the wiggles of an adaptive solver."""
-        window, f = self.window, state.point.f
-        if state.residuals.stationary and self.gauge.is_noisy(state):
-            return self._polish(state)
-        if len(window) != window.maxlen or state.residuals.infeasibility > UNMET:
-            return None
-        suspect = sum(cut for _, cut in window) / len(window)
-        if suspect == 1 and (narrowed := self.gauge.narrow(state.point)) is not None:
-            window.clear()
-            return Remedy(narrowed, restart=True)
-        fall = abs(self.termination.scale.start.f - f)
-        flat = abs(window[0][0] - f) < FLAT * min(max(abs(f), LEAST_F_SHARE * fall), fall)
-        if not flat or suspect < CUT:
-            return None
-        remedy = self._roughness(state, stalled=False)
-        self.window = deque(maxlen=WINDOW if self.at_kink or remedy else 2 * len(window))
-        return remedy
 
     def cause(self, state: State) -> Cause | None:
-        return Cause.NOISE if self.gauge.is_noisy(state) else Cause.KINK if self.at_kink else None
+        if self.gauge.is_noisy(state):
+            return Cause.NOISE
+        return Cause.KINK if self.at_kink else None
+
+    def while_slow(self, state: State) -> Remedy | None:
+        point, gauge = state.point, self.gauge
+        if state.residuals.stationary and gauge.is_noisy(state):
+            return self._polish(state)
+        if state.residuals.infeasibility > UNMET:
+            return None
+        if self.creep.is_always_cut() and (remedy := gauge.narrow(point)):
+            self.creep.forget()
+            return remedy._replace(restart=True)
+        if not self.creep.is_futile(point.f):
+            return None
+        remedy = self._roughness(state)
+        if remedy is None and point.accuracy.differenced:
+            remedy = gauge.coarse_noise(state)
+        self.creep.looked(found_cause=self.at_kink or remedy is not None)
+        return remedy
 
     def after_stall(self, state: State, acceptable: bool) -> Remedy | None:
         """In turn: the spans, noise or a kink, then the order and the length of the differences."""
         point, residuals, gauge = state.point, state.residuals, self.gauge
         forward, met = point.accuracy.forward_step, residuals.infeasibility < UNMET
-        self.window.clear()
+        self.creep.forget()
         in_vain = abs(point.f - self.stalled_at) <= IN_VAIN * state.gradient_scale
         self.stalled_at = point.f
         if acceptable and (not forward or (residuals.acceptable and abs(point.f) > ORDER_ONE)):
             return None
-        if point.extent > FAR_OFF and gauge.fine_noise(state):  # before it passes for an offset
-            return Remedy(self.model.again(point))
-        if state.nit and (narrowed := gauge.narrow(point)):
-            return Remedy(narrowed)
-        if forward and residuals.error < FORWARD_LIMIT and gauge.to_second_order(state):
-            return Remedy(self.model.again(point))
-        if (forward or met) and (remedy := self._roughness(state, stalled=True)) is not None:
+        if point.extent > FAR_OFF and (remedy := gauge.fine_noise(state)):
+            return remedy
+        if state.nit and (remedy := gauge.narrow(point)):
+            return remedy
+        if forward and residuals.error < FORWARD_LIMIT and (remedy := gauge.second_order(state)):
+            return remedy
+        if (forward or met) and (remedy := self._roughness(state)):
             return remedy
         if self.at_kink:
             return None
-        if forward and gauge.to_second_order(state):
-            return Remedy(self.model.again(point))
-        if met and (gauge.truncation(state) or (in_vain and gauge.coarse_noise(state))):
-            return Remedy(self.model.again(point))
-        return None
-
-    def _roughness(self, state: State, stalled: bool) -> Remedy | None:
-        point, gauge = state.point, self.gauge
-        if gauge.fine_noise(state):
-            return Remedy(self.model.again(point))
-        if gauge.is_noisy(state):
-            return (
-                Remedy(self.model.again(point))
-                if gauge.coarse_noise(state)
-                else self._polish(state)
-            )
-        if abs(point.f - self.tested_at) <= PROGRESS * state.gradient_scale:
+        if forward and (remedy := gauge.second_order(state)):
+            return remedy
+        if not met:
             return None
-        self.tested_at = point.f
+        return gauge.truncation(state) or (gauge.coarse_noise(state) if in_vain else None)
+
+    def before_success(self, state: State, convex: bool) -> Remedy | None:
+        point, gauge = state.point, self.gauge
+        if gauge.is_noisy(state) and (remedy := gauge.fine_noise(state)):  # f may have changed
+            return remedy
+        if remedy := gauge.narrow(point):
+            return remedy
+        long_steps = gauge.steps_look_long(point, self.termination.magnitude(point))
+        if long_steps and (remedy := gauge.truncation(state)):
+            return remedy
+        return self.challenge(point, state.residuals.multipliers, convex)
+
+    def _roughness(self, state: State) -> Remedy | None:
+        """Noise is ruled out first, since it would pass for a kink."""
+        gauge = self.gauge
+        if remedy := gauge.fine_noise(state):
+            return remedy
+        if gauge.is_noisy(state):
+            return gauge.coarse_noise(state) or self._polish(state)
+        if abs(state.point.f - self.tested_at) <= PROGRESS * state.gradient_scale:
+            return None
+        self.tested_at = state.point.f
         self.at_kink = state.residuals.infeasibility < UNMET and self.kinks.is_here(state)
-        if self.at_kink and (found := self.kinks.stationary(state)) is not None:
-            if found.infeasibility > MET and (met := meet_equalities(self.model, point)):
-                point, found = met, found._replace(infeasibility=max_norm(met.equality_error))
-            return Remedy(point, False, Verdict(Status.CONVERGED, cause=Cause.KINK), found)
-        if (self.at_kink or (not stalled and point.accuracy.differenced)) and gauge.coarse_noise(
-            state
-        ):
-            return Remedy(self.model.again(point))
-        return None
+        if not self.at_kink:
+            return None
+        return self._end_at_kink(state) or gauge.coarse_noise(state)
+
+    def _end_at_kink(self, state: State) -> Remedy | None:
+        point, found = state.point, self.kinks.stationary(state)
+        if found is None:
+            return None
+        if found.infeasibility > MET and (met := meet_equalities(self.model, point)):
+            point, found = met, found._replace(infeasibility=max_norm(met.equality_error))
+        return Remedy(point, verdict=Verdict(Status.CONVERGED, cause=Cause.KINK), residuals=found)
 
     def _polish(self, state: State) -> Remedy | None:
         """Steps that follow noise keep upsetting the equalities, so they are met by themselves."""
@@ -154,18 +162,6 @@ class Scrutiny(Credulity):
             return None
         met = meet_equalities(self.model, state.point)
         return None if met is None else Remedy(met)
-
-    def before_success(self, state: State, convex: bool) -> Remedy | None:
-        point = state.point
-        if self.gauge.is_noisy(state) and self.gauge.fine_noise(state):  # if f has changed since
-            return Remedy(self.model.again(point))
-        if (narrowed := self.gauge.narrow(point)) is not None:
-            return Remedy(narrowed)
-        if self.gauge.steps_look_long(
-            point, self.termination.magnitude(point)
-        ) and self.gauge.truncation(state):
-            return Remedy(self.model.again(point))
-        return self.challenge(point, state.residuals.multipliers, convex)
 
 
 SCRUTINIES: dict[str, type[Credulity]] = {"full": Scrutiny, "none": Credulity}
