@@ -355,3 +355,22 @@ def test_an_equality_written_as_a_square_is_solved_or_named(x0):
         assert res.fun == pytest.approx(90 / 163, rel=1e-3)
     else:
         assert "vanishes where it holds" in res.message
+
+
+def test_rows_that_only_touch_at_the_answer_are_named():
+    # HS13: the cusp's tip is the answer, and no multipliers exist there.
+    cusp = {
+        "type": "ineq",
+        "fun": lambda x: (1 - x[0]) ** 3 - x[1],
+        "jac": lambda x: [-3 * (1 - x[0]) ** 2, -1],
+    }
+    res = solve(
+        lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
+        [-2, -2],
+        jac=lambda x: 2 * (x - [2, 0]),
+        bounds=[(0, None)] * 2,
+        constraints=cusp,
+    )
+    assert res.x == pytest.approx([1, 0], abs=1e-3)
+    assert res.status == 8
+    assert "these rows only touch: `constraints`" in res.message
