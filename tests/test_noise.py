@@ -7,6 +7,8 @@ from scipy.integrate import solve_ivp, trapezoid
 from scipy.optimize import Bounds, NonlinearConstraint, minimize, rosen, rosen_der
 from support import HS71_SOLUTION, assert_solves, distance_to, gradient_to, hs71, ineq, solve
 
+from fdipa_scipy import fdipa
+
 SLOPES = pytest.mark.parametrize("derivatives", [0, 1])
 
 
@@ -118,6 +120,27 @@ def test_an_oscillator_is_steered_through_an_adaptive_integrator():
     res = solve(cost, np.zeros(5), bounds=[(-1, 1)] * 5)
     assert res.success, res.message
     assert res.fun <= 16.648
+
+
+def steps_along_first_axis(points):
+    """The distances between recent points that differ only in x[0]."""
+    pairs = ((a, b) for k, b in enumerate(points) for a in points[max(k - 5, 0) : k])
+    return np.array([abs(a[0] - b[0]) for a, b in pairs if np.array_equal(a[1:], b[1:])])
+
+
+def test_differences_that_have_spanned_the_wiggles_do_not_go_back_between_them():
+    later_steps = []
+    for seed in range(10):
+        ripples, seen = 50 * np.random.default_rng(seed).normal(size=(3, 5)), []
+
+        def fun(x, ripples=ripples, seen=seen):  # with jumps about 0.01 apart
+            seen.append(x.copy())
+            return np.sum(np.cosh(x - np.linspace(-0.5, 0.8, 5))) + 1e-4 * np.sum(ripples @ x % 1)
+
+        assert minimize(fun, np.full(5, 0.9), method=fdipa, bounds=Bounds(-1, 1)).fun < 5.001
+        steps = steps_along_first_axis(seen)
+        later_steps.extend(steps[np.logical_or.accumulate(steps > 0.01) & (steps > 0)])
+    assert min(later_steps) > 0.01
 
 
 @pytest.mark.parametrize("method", ["RK45", "RK23", "LSODA"])

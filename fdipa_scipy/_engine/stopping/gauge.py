@@ -32,6 +32,7 @@ class Gauge:
         self.model = model
         self.noise, self.measured_at = Noise(), math.nan  # and f there
         self.coarse: list[float] = []  # the spacings still to try
+        self.wiggles = False  # one of them has shown noise
         self.audits = AUDITS
 
     def is_noisy(self, state: State) -> bool:
@@ -45,7 +46,7 @@ class Gauge:
         f = abs(state.point.f)
         if f / DIFFERENT <= self.measured_at <= DIFFERENT * f:
             return None
-        self.measured_at, self.coarse = f, list(COARSE)
+        self.measured_at, self.coarse, self.wiggles = f, list(COARSE), False
         found = measure_noise(self.model, state, FINE, OFFSET)
         if found is None:
             return None
@@ -58,6 +59,7 @@ class Gauge:
         """Only that of the values: an equality can still be met closely between the wiggles."""
         while self.coarse:
             if value := self._wiggles(state, self.coarse.pop(0)):
+                self.wiggles = True
                 return self._adopt(state, self.noise._replace(value=value, measured=True))
         return None
 
@@ -82,7 +84,8 @@ class Gauge:
     def truncation(self, state: State) -> Remedy | None:
         """Shortens the spans whose differences change, beyond their noise, with a shorter step."""
         point, box, multipliers = state.point, self.model.box, state.residuals.multipliers
-        if not (point.accuracy.step and self.audits):
+        # Among wiggles a shorter step follows one of them, which would pass for truncation.
+        if self.wiggles or not (point.accuracy.step and self.audits):
             return None
         self.audits -= 1
         everything = np.ones(self.model.n, bool)
