@@ -5,9 +5,16 @@ import pytest
 from models import assert_value, fit_garch, given, in_units, reference, rough
 from scipy.integrate import solve_ivp, trapezoid
 from scipy.optimize import Bounds, NonlinearConstraint, minimize, rosen, rosen_der
-from support import HS71_SOLUTION, assert_solves, distance_to, gradient_to, hs71, ineq, solve
-
-from fdipa_scipy import fdipa
+from support import (
+    HS71_SOLUTION,
+    Recorded,
+    assert_solves,
+    distance_to,
+    gradient_to,
+    hs71,
+    ineq,
+    solve,
+)
 
 SLOPES = pytest.mark.parametrize("derivatives", [0, 1])
 
@@ -131,14 +138,14 @@ def steps_along_first_axis(points):
 def test_differences_that_have_spanned_the_wiggles_do_not_go_back_between_them():
     later_steps = []
     for seed in range(10):
-        ripples, seen = 50 * np.random.default_rng(seed).normal(size=(3, 5)), []
+        ripples = 50 * np.random.default_rng(seed).normal(size=(3, 5))
 
-        def fun(x, ripples=ripples, seen=seen):  # with jumps about 0.01 apart
-            seen.append(x.copy())
+        @Recorded
+        def fun(x, ripples=ripples):  # with jumps about 0.01 apart
             return np.sum(np.cosh(x - np.linspace(-0.5, 0.8, 5))) + 1e-4 * np.sum(ripples @ x % 1)
 
-        assert minimize(fun, np.full(5, 0.9), method=fdipa, bounds=Bounds(-1, 1)).fun < 5.001
-        steps = steps_along_first_axis(seen)
+        assert solve(fun, np.full(5, 0.9), bounds=Bounds(-1, 1)).fun < 5.001
+        steps = steps_along_first_axis(fun.points)
         later_steps.extend(steps[np.logical_or.accumulate(steps > 0.01) & (steps > 0)])
     assert min(later_steps) > 0.01
 
