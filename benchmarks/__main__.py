@@ -1,4 +1,7 @@
-"""Reruns the tables and pictures of the docs. Every suite prints Markdown."""
+"""Reruns the tables and pictures of the docs. Every suite prints Markdown.
+
+`python -m benchmarks ablate --help` describes the tool that weighs the engine's thresholds.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,8 @@ import sys
 import time
 import warnings
 
-from . import disguises, driver, frontier, pictures, scale, sets
+from . import disguises, driver, fits, frontier, pictures, scale, sets
+from .ablation import command as ablation
 from .designs import report
 from .request import Request
 
@@ -20,6 +24,7 @@ SUITES = {
     "more-large": sets.more_large,
     "designs": report.main,
     "disguises": disguises.main,
+    "fits": fits.main,
     "options": sets.options,
     "dense": scale.dense,
     "banded": scale.banded,
@@ -32,6 +37,10 @@ SUITES = {
 
 
 def main() -> None:
+    warnings.simplefilter("ignore")
+    if sys.argv[1:2] == ["ablate"]:
+        ablation.main(sys.argv[2:])
+        return
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="+", choices=[*SUITES, "all"])
     parser.add_argument(
@@ -43,7 +52,6 @@ def main() -> None:
         "--only", metavar="REGEX", help="take only the CUTEst and design problems of these names"
     )
     chosen = parser.parse_args()
-    warnings.simplefilter("ignore")
     print(", ".join(f"{name} {importlib.metadata.version(name)}" for name in PACKAGES))
     for suite in SUITES if "all" in chosen.suites else chosen.suites:
         start = time.perf_counter()

@@ -1,0 +1,1 @@
+"""Shows what one threshold or safeguard of the engine is worth."""
