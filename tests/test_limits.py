@@ -127,3 +127,16 @@ def test_maxtime_holds_between_constraints(slow):
     )
     assert res.status == 11
     assert time.perf_counter() == 26
+
+
+def test_a_search_for_a_feasible_point_that_is_cut_short_keeps_its_progress():
+    def disc(x):
+        points.append(x)
+        if len(points) == 10:
+            raise KeyboardInterrupt
+        return 1 - x @ x
+
+    points = []
+    with pytest.raises(KeyboardInterrupt) as caught:
+        solve(rosen, [300, 400], constraints=ineq(disc))
+    assert 0 < caught.value.result.constr_violation < 500**2 / 10

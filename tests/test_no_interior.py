@@ -172,6 +172,42 @@ def test_a_curved_row_leaves_room_for_differences():
     assert "one step of the differences" in res.message
 
 
+class TestCurvedRowsThatTouch:
+    """The unit disc and a second set share only (1, 0), or lie `gap` apart; then all is scaled."""
+
+    def run(self, other, gap=0.0, unit=1.0, offset=0.0, **options):
+        def disc(centre):
+            fun = distance_to(offset + unit * centre, offset)
+            return NonlinearConstraint(fun, -INF, unit**2)
+
+        edge = offset + unit * (1 + gap)
+        sets = {
+            "disc": {"constraints": [disc(0), disc(2 + gap)]},
+            "row": {"constraints": [disc(0), LinearConstraint([1, 0], edge)]},
+            "bound": {"constraints": disc(0), "bounds": [(edge, None), (None, None)]},
+        }
+        fun = distance_to(offset + 2 * unit, offset + 2 * unit)
+        return solve(fun, [offset, offset], {"maxiter": 30, **options}, **sets[other])
+
+    @pytest.mark.parametrize(
+        ("other", "unit", "offset"),
+        [("disc", 1, 0), ("bound", 1, 0), ("bound", 1e3, 0), ("row", 1e-3, 0.05)],
+    )
+    def test_a_run_resumes_from_its_own_answer(self, other, unit, offset):
+        first = self.run(other, 0, unit, offset)
+        again = self.run(other, 0, unit, offset, warm_start=first)
+        assert again.relaxed
+        assert again.status != 4
+        assert_allclose((again.x - offset) / unit, [1, 0], atol=5e-3)
+
+    @pytest.mark.parametrize(
+        ("gap", "unit", "offset"), [(1e-6, 1, 0), (1e-5, 1e-3, 0), (1e-3, 1, 1e6)]
+    )
+    def test_a_gap_that_differences_resolve_is_infeasible(self, gap, unit, offset):
+        res = self.run("disc", gap, unit, offset)
+        assert (res.status, res.relaxed) == (4, False)
+
+
 def test_an_isolated_point_is_passed_over_for_an_interior_elsewhere():
     res = solve(lambda x: (x @ x - 4) ** 2, [0.6], constraints=ineq(lambda x: x**4 - x**2))
     assert res.success, res.message

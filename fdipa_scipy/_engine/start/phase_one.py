@@ -14,7 +14,7 @@ from ..problem.problem import Problem
 from ..stopping.elsewhere import agree, are_straight, other_starts
 from ..stopping.restoration import reduce_violation
 from ..terms.arrays import EMPTY, EPS, Array, every, is_finite, largest, max_norm, row_norms, some
-from ..terms.point import Linearized, Trial
+from ..terms.point import Linearized, Noise, Trial
 from ..terms.settings import Settings
 from ..terms.state import Observer, State
 from ..terms.status import Status, Stop, Verdict
@@ -62,6 +62,11 @@ class _Least(NamedTuple):
     def touches(self) -> bool:
         """Whether rounding explains all the violation that is left."""
         return every(self.point.g < ROUNDINGS * self.rounding)
+
+    @property
+    def within_a_step(self) -> bool:
+        """Whether the violation is less than the rows change over one step of the differences."""
+        return every(self.point.g < DIFFERENCE * self.scale)
 
 
 class PhaseOne:
@@ -120,7 +125,7 @@ class PhaseOne:
         scale = _violation_scale(first, here)
         if some(self._equalities):
             return self._search_on_equalities(start, here, scale)
-        least = self._minimize_violation(here, scale)
+        least = self._refined(self._minimize_violation(here, scale))
         if self._has_room(least.point):
             return least.point
         self.ends = sorted([*self.ends, least], key=lambda end: end.violation)
@@ -156,6 +161,21 @@ class PhaseOne:
         multipliers = multipliers[:m] if multipliers.size else (final.g > 0) / scale[:m]
         return _Least(self.problem.linearize(final) or point, multipliers, scale[:m])
 
+    def _refined(self, least: _Least) -> _Least:
+        """Searches on with second-order differences, where forward ones may have ended short.
+
+        Their error leaves some violation where curved rows touch, which would pass for a gap.
+        """
+        problem = self.problem
+        differenced = any(c.differenced for c in problem.constraints)
+        unresolved = differenced and least.within_a_step and not least.touches
+        if not (unresolved and problem.sharpen(Noise(), 1.0)):
+            return least
+        if (point := problem.linearize(least.point.bare())) is not None:
+            least = self._minimize_violation(point, least.scale)
+        problem.coarsen()
+        return least
+
     def iterate(self, state: State) -> None:
         """Observes the run on min z, and ends it once there is room inside."""
         point = state.point.source
@@ -167,7 +187,13 @@ class PhaseOne:
         self._report(trial.source)
 
     def _report(self, point: Trial) -> None:
+        """A limit may end the search at any call, so its progress is kept as it goes."""
+        if not (self.ends or self._violation(point) >= self._violation(self.nearest)):
+            self._nearest = self.problem.rows, point
         self.observer.seek("start", point)
+
+    def _violation(self, point: Trial) -> float:
+        return max_norm(np.concatenate((np.maximum(point.g, 0.0), point.h[self._equalities])))
 
     def _refuse(self, point: Trial, conflict: Array) -> None:
         self._nearest = self.problem.rows, point
@@ -211,6 +237,8 @@ class PhaseOne:
     def _without_interior(self, least: _Least) -> Iterator[Trial]:
         """Straight rows become equalities. Curved ones are loosened, to give a thin interior."""
         problem, point, rows, straight = self.problem, least.point, least.resisting, self.hopeless
+        # A search from far off measures the rows by steeper slopes than they have here.
+        scale = np.min([end.scale for end in self.ends], axis=0)
         found, self.verdict = self._look_closer(point), Verdict(Status.NOT_FINITE)
         if found is not None:
             yield found
@@ -223,9 +251,7 @@ class PhaseOne:
             self.holds_equalities = True
             yield from self.interior_points()
             return
-        amounts = (
-            point.g + LOOSENING * least.rounding + DIFFERENCE * least.scale * problem.differenced
-        )
+        amounts = point.g + LOOSENING * least.rounding + DIFFERENCE * scale * problem.differenced
         tight = np.flatnonzero((amounts > 0) & ~problem.guards)
         problem.loosen(point, tight, amounts[tight])
         yield problem.start
