@@ -179,14 +179,23 @@ def test_hessp_is_not_asked_about_fixed_variables():
     [
         LinearConstraint([[1, 1]], np.nan, np.nan),
         LinearConstraint(np.eye(2), [0, np.nan], [1, np.nan]),
-        LinearConstraint([[1, 1]], ub=np.nan),
         NonlinearConstraint(np.sum, np.nan, np.nan),
-        NonlinearConstraint(lambda x: x, [None, np.nan], INF),
+        NonlinearConstraint(lambda x: x, [None, np.nan], np.nan),
     ],
 )
-def test_a_row_that_nan_would_drop_is_an_error(row):
+def test_nan_on_both_sides_of_a_row_is_an_error(row):
     with pytest.raises(ValueError, match=r"`constraints`, entry \d has NaN"):
         solve(distance_to(2, 2), [0, 0], constraints=row)
+
+
+@pytest.mark.parametrize("gap", [None, np.nan])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("form", [LinearConstraint, NonlinearConstraint])
+def test_a_gap_in_the_only_limits_leaves_its_row_free(form, sign, gap):
+    rows = sign * np.eye(2)
+    limits = (-INF, [1, gap]) if sign > 0 else ([-1, gap], INF)
+    constraint = form(rows if form is LinearConstraint else rows.dot, *limits)
+    assert_solves(solve(distance_to(2, 2), [0, 0], constraints=constraint), [1, 2])
 
 
 def test_nan_or_none_still_stands_for_one_missing_side():

@@ -268,7 +268,7 @@ def test_a_copy_works_on_its_own(duplicate):
         ({"jac": True}, TypeError, "`jac` must be callable"),
         ({"fails": Diverged()}, TypeError, "`fails` must be an exception type"),
         ({"lb": 1}, ValueError, "upper bound is less"),
-        ({"lb": -INF, "ub": np.nan}, ValueError, "NaN for a limit"),
+        ({"lb": np.nan, "ub": np.nan}, ValueError, "NaN for a limit"),
         ({"ub": [0, 0, 0]}, ValueError, "2 constraint values, but `lb` and `ub` have 3"),
         ({"model": np.sum}, ValueError, r"`model` must return a pair \(f, c\)"),
         ({"model": lambda x: (x, x)}, ValueError, "a scalar f"),

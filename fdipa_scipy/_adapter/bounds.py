@@ -52,14 +52,14 @@ def read_limits(lower: Any, upper: Any, name: str) -> tuple[Array, Array]:
 
 
 def read_row_limits(lower: Any, upper: Any, name: str) -> tuple[Array, Array]:
-    """As `read_limits`, but a NaN must not make a whole row vanish."""
+    """As `read_limits`, but NaN on both sides is an error: it is an equality's missing target."""
     low, high = read_limits(lower, upper, name)
-    if (free := (low == -np.inf) & (high == np.inf)).any():
+    if ((low == -np.inf) & (high == np.inf)).any():
         given = [to_numpy(side).ravel() for side in (lower, upper)]
-        lost = free & ((given[0] != given[0]) | (given[1] != given[1]))  # None equals itself
+        lost = (given[0] != given[0]) & (given[1] != given[1])  # None equals itself
         if lost.any():
             raise ValueError(
-                f"In `{name}`, entry {lost.argmax()} has NaN for a limit, and no other limit. "
+                f"In `{name}`, entry {lost.argmax()} has NaN for a limit on both sides. "
                 "For a row that is meant to be free, give -inf and inf."
             )
     return low, high
