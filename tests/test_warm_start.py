@@ -118,3 +118,17 @@ def test_a_stored_result_of_format_1_still_opens(name):
     res = solve(**hs71(), options={"warm_start": stored, "hessian": name, "history": True})
     assert_solves(res, HS71_SOLUTION)
     assert_allclose(res.history["x"][0], stored.x)
+
+
+@pytest.mark.parametrize("name", ["bfgs", "lbfgs", "checkpoint"])
+def test_a_result_stored_by_version_0_2_0_opens_and_resumes(name):
+    """HS71 after three iterations: two results and a callback's. Never regenerate the files."""
+    path = Path(__file__).parent / "stored" / f"version_0.2.0_{name}.pickle"
+    stored = pickle.loads(path.read_bytes())
+    assert stored.nit == 3
+    assert "nit:" in repr(stored)
+    options = {"warm_start": stored, "hessian": "lbfgs" if name == "lbfgs" else "bfgs"}
+    res = solve(**hs71(), options={**options, "history": True})
+    assert_solves(res, HS71_SOLUTION)
+    assert_allclose(res.history["x"][0], stored.x)
+    assert res.nit < solve(**hs71(), options={"hessian": options["hessian"]}).nit
