@@ -1,5 +1,7 @@
 """Linear inequalities and rows marked `keep_feasible` guard every other function."""
 
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -93,11 +95,56 @@ def test_guards_that_conflict_are_refused_before_any_model_is_run():
     res = solve(distance_to(0, 0), [1, 0], constraints=[ineq(model), guards])
     assert res.status == 4
     assert not model.points
-    assert [len(values) for values in res.constr] == [0, 2]
+    assert [len(values) for values in res.constr] == [1, 2]
     mended = [ineq(stiffness), LinearConstraint([WALL, -WALL], [0.05, -1], INF)]
     assert_solves(
         solve(distance_to(2, 0), [1, 0], {"warm_start": res}, constraints=mended), [1.5, 0.5]
     )
+
+
+def test_constraints_that_were_never_called_keep_their_place_in_the_result():
+    others = [
+        NonlinearConstraint(walled(lambda x: np.append(x, 0)), [0, 1, -INF], [2, 1, 3]),
+        NonlinearConstraint(walled(lambda x: x), 0, INF, keep_feasible=[True, False]),
+        ineq(walled(stiffness)),
+    ]
+    guards = LinearConstraint([WALL, -WALL], 0.05, INF)
+    res = solve(distance_to(0, 0), [1, 0], bounds=[(-5, 5)], constraints=[*others, guards])
+    assert res.status == 4
+    assert [len(part) for part in res.constr] == [len(part) for part in res.v] == [3, 2, 1, 2, 2]
+    assert np.isnan(np.concatenate(res.constr[:3] + res.v[:3])).all()
+    assert len(res.multipliers) == 4 + 2 + 1 + 2
+
+
+class TestAMarkedConstraintThatReadsTheCacheOfAnEarlierOne:
+    def run(self, cache, lower=-INF, marks=(False, True)):
+        def fills(x):
+            cache["radius"] = x @ x
+            return x[0]
+
+        rows = [
+            NonlinearConstraint(fills, -INF, 5, lambda x: [1, 0], keep_feasible=marks[0]),
+            NonlinearConstraint(
+                lambda x: cache["radius"], lower, 1, lambda x: 2 * x, keep_feasible=marks[1]
+            ),
+        ]
+        return solve(distance_to(3, 4), [0.1, 0.1], jac=gradient_to(3, 4), constraints=rows)
+
+    def test_a_marked_equality_guards_nothing_and_keeps_its_turn(self):
+        assert_solves(self.run({}, lower=1), [0.6, 0.8])
+
+    def test_an_empty_cache_is_explained(self):
+        with pytest.raises(KeyError) as caught:
+            self.run({})
+        assert sys.version_info < (3, 11) or "Drop the mark" in caught.value.__notes__[0]
+
+    def test_a_stale_cache_is_refused(self):
+        with pytest.raises(ValueError, match="Drop the mark"):
+            self.run({"radius": 0.02})
+
+    @pytest.mark.parametrize("marks", [(False, False), (True, True)])
+    def test_the_advice_works(self, marks):
+        assert_solves(self.run({}, marks=marks), [0.6, 0.8])
 
 
 def test_guards_with_no_interior_become_an_equality_and_the_result_says_so():

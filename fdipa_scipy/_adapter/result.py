@@ -8,6 +8,7 @@ import time
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._engine.problem.functions import Constraint
 from .._engine.problem.limits import Limits
 from .._engine.problem.problem import Problem
 from .._engine.problem.rows import Rows
@@ -50,6 +51,11 @@ def describe(
         v = v if with_bounds else v[:-1]
     if with_bounds:
         constr.append(x.copy())
+    multipliers = _slsqp_multipliers(rows, multipliers)
+    for k in (k for tier in problem.waiting for k in tier):  # the guards kept these from a call
+        count, sides = _stated_size(problem.given[k])
+        constr[k], v[k] = np.full(count, np.nan), np.full(count, np.nan)
+        multipliers = np.append(multipliers, np.full(sides, np.nan))
     bounds_count = [0] * with_bounds
     return BriefResult(
         x=x,
@@ -59,7 +65,7 @@ def describe(
         nfev=objective.nfev,
         njev=objective.njev,
         nhev=objective.nhev,
-        multipliers=_slsqp_multipliers(rows, multipliers),
+        multipliers=multipliers,
         v=v,
         constr=constr,
         grad=grad.copy(),
@@ -93,6 +99,14 @@ def describe_unstarted(x: Array, blocks: int, seconds: float) -> OptimizeResult:
         relaxed=False,
         warm_state=warm_start.save_point(x),
     )
+
+
+def _stated_size(constraint: Constraint) -> tuple[int, int]:
+    """The numbers of values and of multipliers, as far as they show without a call."""
+    in_pattern = 0 if constraint.sparsity is None else constraint.sparsity.shape[0]
+    count = max(constraint.lower.size, constraint.guard.size, in_pattern)
+    lower, upper = np.resize(constraint.lower, count), np.resize(constraint.upper, count)
+    return count, int(np.isfinite(lower).sum() + (np.isfinite(upper) & (lower < upper)).sum())
 
 
 def _spread(problem: Problem, values: Array, at_fixed: float) -> Array:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ..terms.arrays import EPS, Array, Matrix, Sparse, every
+from ..terms.arrays import EPS, Array, Matrix, Sparse, every, some
 from ..terms.settings import Mapper
 from .values import as_matrix, as_numbers, as_operator
 
@@ -22,6 +22,10 @@ Pause = Callable[[], None] | None
 CACHE_ADVICE = (
     "depends on a cache that the objective fills, it is read too early, because fdipa calls the "
     "constraints first. Compute both in one function, and use `fdipa_scipy.Simulation`."
+)
+GUARD_ADVICE = (
+    "depends on a cache that an unmarked constraint fills, it is read too early, because rows "
+    "marked `keep_feasible` are called first. Drop the mark, or mark both constraints."
 )
 
 
@@ -190,6 +194,7 @@ class Constraint(Function):
         self.linear = matrix is not None
         self.may_be_stale = not self.linear  # see `CacheWatch`
         self.guard = self.linear | np.asarray(keep_feasible, bool).ravel()  # for each row, or all
+        self.overtakes = False  # as a guard, it is called ahead of a function listed before it
         self.count = -1 if matrix is None else matrix.shape[0]  # known after the first call
         self._guessed = False  # the count rests on a single NaN
         self._spreads: bool | None = None
@@ -201,6 +206,14 @@ class Constraint(Function):
             raise ValueError(
                 f"`{self.name}.keep_feasible` has {self.guard.size} flags for {self.count} values."
             )
+
+    @property
+    def has_guards(self) -> bool:
+        """A mark on an equality, or on a row without limits, guards nothing."""
+        limited = (self.lower < self.upper) & (np.isfinite(self.lower) | np.isfinite(self.upper))
+        if self.guard.size != limited.size:
+            return some(self.guard) and some(limited)
+        return some(self.guard & limited)
 
     def read(self, value: Any, dtype: type = float) -> Array:
         if type(value) is np.ndarray and value.shape == (self.count,) and value.dtype == dtype:
@@ -235,8 +248,10 @@ class Constraint(Function):
         return self.read(self._fun(x.copy())) if self.nfev > 1 else self._first_value(x)
 
     def _first_value(self, x: Array) -> Array:
-        """A constraint that reads the objective's cache finds it empty."""
+        """A constraint that reads the cache of a function that is called later finds it empty."""
         advice = f"If `{self.name}` {CACHE_ADVICE}"
+        if self.overtakes:
+            advice = f"If `{self.name}` {GUARD_ADVICE} {advice}"
         try:
             value = self._fun(x.copy())
         except (LookupError, AttributeError, NameError, TypeError) as error:

@@ -36,8 +36,10 @@ FIXED_WIDTH = 100 * EPS  # relative: bounds that differ by little more than roun
 
 def _tiers(constraints: Sequence[Constraint]) -> list[list[int]]:
     linear = [k for k, c in enumerate(constraints) if c.linear]
-    marked = [[k] for k, c in enumerate(constraints) if not c.linear and some(c.guard)]
-    others = [k for k, c in enumerate(constraints) if not some(c.guard)]
+    marked = [[k] for k, c in enumerate(constraints) if not c.linear and c.has_guards]
+    others = [k for k, c in enumerate(constraints) if not (c.linear or c.has_guards)]
+    for (k,) in marked:
+        constraints[k].overtakes = bool(others) and others[0] < k
     return [tier for tier in (linear, *marked, others) if tier] or [[]]
 
 

@@ -1,19 +1,21 @@
 """Detects a constraint that is served from what the objective's last call left in a cache.
 
-Constraints are called first, so such a one returns the values of an earlier point. Every call made
-here is at a point that has been visited, and an honest constraint pays one or two for a whole run.
+Constraints are called first, so such a one returns the values of an earlier point. So does a guard
+that is served from an unmarked constraint's cache. Every call made here is at a point that has been
+visited, and an honest constraint pays one or two for a whole run.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from ..terms.arrays import Array, every, some
 from ..terms.model import Model
 from ..terms.point import Linearized, Trial
-from .functions import CACHE_ADVICE, Constraint, Objective
+from .functions import CACHE_ADVICE, GUARD_ADVICE, Constraint, Objective
 from .rows import Rows
 
 ROUNDS = 3  # of the experiment; noise that takes only two values passes them once in 8,000 times
@@ -62,8 +64,16 @@ class CacheWatch:
                 continue
             self._keep(k, False)
             floor = ROUNDING * np.nan_to_num(abs(after)).max()
-            if _repeats(constraint, x, after) and self._follows(constraint, x, other, floor, spend):
+            if not _repeats(constraint, x, after):
+                continue
+            if _follows(constraint, partial(self._call_objective, spend), x, other, floor):
                 raise _error(constraint)
+            unmarked = partial(self._call_unmarked, k)
+            if constraint.overtakes and _follows(constraint, unmarked, x, other, floor):
+                raise ValueError(
+                    f"`{constraint.name}` changes at one and the same x when another constraint "
+                    f"is called. Since it {GUARD_ADVICE}"
+                )
 
     def before_verdict(self, model: Model, x: Array, point: Trial) -> None:
         """Asks again for the rows that are still in doubt, as all are if x0 seems optimal."""
@@ -95,27 +105,14 @@ class CacheWatch:
         if k in self.doubts and some(doubted := self.doubts.pop(k) & doubtful):
             self.doubts[k] = doubted
 
-    def _follows(
-        self,
-        constraint: Constraint,
-        x: Array,
-        other: Array,
-        floor: float,
-        spend: Callable[[int], None],
-    ) -> bool:
-        """Whether the values at x follow the objective to the other point and back."""
-        away: list[Array] = []
-        here = [constraint.value(x)]
-        for _ in range(ROUNDS):
-            for place, found in ((other, away), (x, here)):
-                spend(1)
-                self.objective.value(place)
-                found += [constraint.value(x), constraint.value(x)]
-            effect = abs(np.mean(here, axis=0) - np.mean(away, axis=0))
-            shown = effect > ABOVE_SCATTER * (np.ptp(here, axis=0) + np.ptp(away, axis=0)) + floor
-            if not shown.any():
-                return False
-        return bool((shown & (effect > MATERIAL * abs(constraint.value(other) - here[0]))).any())
+    def _call_objective(self, spend: Callable[[int], None], x: Array) -> None:
+        spend(1)
+        self.objective.value(x)
+
+    def _call_unmarked(self, before: int, x: Array) -> None:
+        for constraint in self.rows.constraints[:before]:
+            if not constraint.has_guards:
+                constraint.value(x)
 
     def _scale(self, point: Linearized | None, k: int) -> Array | float:
         if point is None:
@@ -123,6 +120,23 @@ class CacheWatch:
         source = np.zeros(self.rows.starts[-1])
         source[self.rows.index] = point.row_scale
         return source[self.rows.spans[k]]
+
+
+def _follows(
+    constraint: Constraint, fill: Callable[[Array], None], x: Array, other: Array, floor: float
+) -> bool:
+    """Whether the values at x follow the calls of `fill` to the other point and back."""
+    away: list[Array] = []
+    here = [constraint.value(x)]
+    for _ in range(ROUNDS):
+        for place, found in ((other, away), (x, here)):
+            fill(place)
+            found += [constraint.value(x), constraint.value(x)]
+        effect = abs(np.mean(here, axis=0) - np.mean(away, axis=0))
+        shown = effect > ABOVE_SCATTER * (np.ptp(here, axis=0) + np.ptp(away, axis=0)) + floor
+        if not shown.any():
+            return False
+    return bool((shown & (effect > MATERIAL * abs(constraint.value(other) - here[0]))).any())
 
 
 def _same(first: Array, second: Array) -> Array:

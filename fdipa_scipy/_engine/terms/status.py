@@ -38,8 +38,8 @@ class Verdict(NamedTuple):
     cause: Cause | None = None  # why no step makes progress
 
 
-class Stop(Exception):
-    """Ends the run from any depth. It never reaches the user."""
+class Stop(BaseException):
+    """Ends the run from any depth, also through a user's function that catches `Exception`."""
 
     def __init__(self, status: Status) -> None:
         super().__init__(status)
