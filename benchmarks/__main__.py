@@ -11,8 +11,9 @@ import sys
 import time
 import warnings
 
-from . import disguises, driver, fits, frontier, pictures, scale, sets
+from . import calls, disguises, driver, fits, frontier, pictures, scale, sets
 from .ablation import command as ablation
+from .applications import power_flow, trajectories
 from .designs import report
 from .request import Request
 
@@ -26,6 +27,9 @@ SUITES = {
     "disguises": disguises.main,
     "fits": fits.main,
     "options": sets.options,
+    "calls": calls.main,
+    "power-flow": power_flow.main,
+    "trajectories": trajectories.main,
     "dense": scale.dense,
     "banded": scale.banded,
     "workers": scale.workers,
@@ -48,9 +52,7 @@ def main() -> None:
         action="store_true",
         help="add the slow peers: trust-constr, and Uno and POUNCE wherever they are left out",
     )
-    parser.add_argument(
-        "--only", metavar="REGEX", help="take only the CUTEst and design problems of these names"
-    )
+    parser.add_argument("--only", metavar="REGEX", help="take only the problems of these names")
     chosen = parser.parse_args()
     print(", ".join(f"{name} {importlib.metadata.version(name)}" for name in PACKAGES))
     for suite in SUITES if "all" in chosen.suites else chosen.suites:

@@ -1,0 +1,1 @@
+"""Other packages' own models, with gradients only or with their Hessians."""
