@@ -2,7 +2,7 @@
 
 from ._adapter.method import fdipa
 from ._adapter.residuals import kkt_residuals
-from ._adapter.simulation import Simulation
+from ._adapter.simulation.simulation import Simulation
 
 __version__ = "0.2.0"
 __all__ = ["Simulation", "__version__", "fdipa", "kkt_residuals"]

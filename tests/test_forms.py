@@ -30,6 +30,7 @@ def in_threads(function, points):
 VALUES = {
     "maxiter": [1000, 0, 3, 500.0, INF, np.int64(200)],
     "maxfev": [None, 0, 7, 1e6, INF],
+    "maxruns": [None, INF],  # a finite one needs a `Simulation`
     "maxtime": [None, 1e3, INF],
     "gtol": [None, 1e-7, 1e-6, np.float32(1e-5)],
     "ftol": [None, 1e-6],

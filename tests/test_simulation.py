@@ -79,7 +79,7 @@ def test_one_run_for_each_x(method, derivatives, x0):
     [(fdipa, {}), (fdipa, {"finite_diff": "3-point"}), ("SLSQP", {}), ("trust-constr", {})],
 )
 def test_a_gradients_differences_are_remembered_however_many(method, options, monkeypatch):
-    monkeypatch.setattr("fdipa_scipy._adapter.simulation.KEPT_BYTES", 0)
+    monkeypatch.setattr("fdipa_scipy._adapter.simulation.memory.KEPT_BYTES", 0)
     model = Recorded(lambda x: (np.sum((x - 1) ** 2), x[:3] ** 2 - 0.25))
     run(Simulation(model), np.zeros(150), method, options={"maxiter": 2, **options})
     assert len(model.points) > 300

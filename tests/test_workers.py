@@ -233,3 +233,30 @@ def test_an_exception_brings_its_traceback():
     with pytest.raises(OverflowError) as caught:
         solve(raising, [0, 0], {"workers": 2}, args=(OverflowError,))
     assert "in raising" in str(caught.value.__cause__)
+
+
+def overflowing(x):
+    np.exp(np.full(1, 1e3))
+    return float(x @ x)
+
+
+class Log:
+    """Like an open file, it cannot be pickled."""
+
+    def __init__(self):
+        self.lock, self.lines = threading.Lock(), []
+
+    def write(self, text):
+        self.lines.append(text)
+
+
+@pytest.mark.parametrize("mode", ["log", "call", "ignore"])
+@pytest.mark.parametrize("own_pool", [False, True])
+def test_a_handler_of_numpys_errors_that_cannot_be_pickled_still_gets_them(own_pool, mode):
+    log = Log()
+    handler = log if mode == "log" else lambda kind, flags: log.write(kind)
+    with ProcessPoolExecutor(2) as pool, np.errstate(over=mode, call=handler):
+        res = solve(overflowing, [1.0, 1.0], {"workers": pool.map if own_pool else 2})
+    assert res.success
+    assert len(log.lines) == res.nfev * (mode != "ignore")
+    assert all("overflow" in line for line in log.lines)

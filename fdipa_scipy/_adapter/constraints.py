@@ -15,7 +15,7 @@ from .._engine.problem.values import as_floats, to_numpy
 from .._engine.terms.arrays import Matrix, is_finite
 from .bounds import read_row_limits
 from .options import SCHEMES, read_step
-from .simulation import simulation_behind
+from .simulation.simulation import simulation_behind
 
 _ZERO, _INFINITY = np.zeros(1), np.full(1, np.inf)
 

@@ -24,6 +24,7 @@ _TEXTS = {
     Status.INTERRUPTED: "Interrupted from the keyboard. Resume with `warm_start=res`.",
     Status.CALLBACK: "`callback` raised `StopIteration`.",
 }
+RUNS_SPENT = f"The limit on model runs was reached. Raise `maxruns`, {_RESUME}"
 _WRONG_GRADIENT = (
     "The search failed: the objective rises where its derivatives say that it falls, so a wrong "
     "gradient is the likely cause. Run with `check_derivatives=True`."
@@ -104,6 +105,11 @@ def message(verdict: Verdict, problem: Problem, answer: Answer) -> str:
     if math.isnan(answer.f) and status in (Status.MAXFEV, Status.MAXTIME, Status.INTERRUPTED):
         text += " The objective had not been evaluated yet."
     return text
+
+
+def as_limit_on_runs(text: str) -> str:
+    """`maxruns` shares the status of `maxfev`, and its message but for these words."""
+    return text.replace(_TEXTS[Status.MAXFEV], RUNS_SPENT)
 
 
 def _limited_success(verdict: Verdict, answer: Answer) -> str:

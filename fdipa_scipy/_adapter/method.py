@@ -74,8 +74,8 @@ def fdipa(
         that the inequalities had no interior, and were made equalities or loosened by rounding.
 
         ``status`` is 0 converged, 4 infeasible, 6 singular system, 8 stalled, 9 `maxiter`,
-        10 `maxfev`, 11 `maxtime`, 12 unbounded, 13 not finite at the start, 14 interrupted, or
-        99 stopped by `callback`.
+        10 `maxfev` or `maxruns`, 11 `maxtime`, 12 unbounded, 13 not finite at the start,
+        14 interrupted, or 99 stopped by `callback`.
 
     Other Parameters
     ----------------
@@ -83,6 +83,8 @@ def fdipa(
         The most iterations.
     maxfev : int, optional
         The most calls of `fun`, differences included.
+    maxruns : int, optional
+        The most runs of the model of a `Simulation`, phase I and differences included.
     maxtime : float, optional
         The most seconds. It is checked between calls.
     gtol, ftol, tol : float, optional

@@ -48,7 +48,8 @@ _CHOICES: dict[str, Collection[str]] = {
 }
 _FRACTIONS = ("alpha", "eta", "nu")
 _POSITIVE = ("phi", "maxtime")
-_NONNEGATIVE = ("maxiter", "maxfev", "tol", "ftol", "gtol", "xtol", "barrier_tol", "verbose")
+_LIMITS = ("maxiter", "maxfev", "maxruns")
+_NONNEGATIVE = (*_LIMITS, "tol", "ftol", "gtol", "xtol", "barrier_tol", "verbose")
 _FLAGS = ("disp", "history", "check_derivatives")
 _OTHERS = ("iprint", "eps", "finite_diff_rel_step", "workers", "warm_start")
 OPTIONS = (*_CHOICES, *_FRACTIONS, *_POSITIVE, *_NONNEGATIVE, *_FLAGS, *_OTHERS)
@@ -71,6 +72,7 @@ class Options(NamedTuple):
     check_derivatives: bool
     workers: Any  # None for a run in series
     warm_start: Any
+    maxruns: float  # of a `Simulation`, which the engine does not know of
 
 
 def read_options(options: dict[str, Any], n: int, notes: list[str]) -> Options:
@@ -102,6 +104,7 @@ def read_options(options: dict[str, Any], n: int, notes: list[str]) -> Options:
         given.get("check_derivatives", False),
         None if given.get("workers") == 1 else given.get("workers"),
         given.get("warm_start"),
+        given.get("maxruns", math.inf),
     )
 
 

@@ -9,23 +9,26 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from .._engine.problem.values import as_array
 from .._engine.terms.arrays import Array
+from .error_settings import ErrorSettings
 
 
 class Late(float):
     """The NaN that is returned when the time was up, and the function was not called."""
 
 
-def numpy_error_settings() -> dict[str, Any]:
-    return {**np.geterr(), **({"call": np.geterrcall()} if np.geterrcall() else {})}
+def copied(value: Any) -> Any:
+    """The function may reuse its array. What is no array is left for the caller to report."""
+    if not isinstance(value, float | tuple):
+        with contextlib.suppress(ValueError):
+            return as_array(value, "")
+    return value
 
 
 class Task:
     def __init__(
-        self, function: Callable[[Array], Any], errors: dict[str, Any], deadline: float
+        self, function: Callable[[Array], Any], errors: ErrorSettings, deadline: float
     ) -> None:
         self.function, self.errors, self.deadline = function, errors, deadline
 
@@ -33,19 +36,12 @@ class Task:
         if time.time() > self.deadline:
             return Late("nan")
         try:
-            with np.errstate(**self.errors):
-                value = self.function(x.copy())
+            return self.errors.call(lambda: copied(self.function(x.copy())))
         except BaseException as error:
             ordinary = isinstance(error, Exception) and not isinstance(error, StopIteration)
             if ordinary and _survives(error):
                 raise
             failure = Failure.of(error)
-        else:
-            # A copy, since the function may reuse its array. The caller reports what is no array.
-            if not isinstance(value, float | tuple):
-                with contextlib.suppress(ValueError):
-                    value = as_array(value, "")
-            return value
         raise failure  # out here it has no context, which might not pickle
 
     def numbered(self, point: tuple[int, Array]) -> tuple[int, Any]:

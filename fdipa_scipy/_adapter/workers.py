@@ -9,15 +9,19 @@ import time
 from collections.abc import Callable, Generator, Sequence
 from concurrent import futures
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 from .._engine.problem.functions import Call, Function
 from .._engine.terms.arrays import Array
 from .._engine.terms.settings import Receiver
 from .._engine.terms.status import Status, Stop
+from .error_settings import ErrorSettings
 from .processes import Processes
-from .simulation import simulation_behind
-from .task import Failure, Late, Sealed, Task, numpy_error_settings
+from .simulation.errands import Errands
+from .simulation.simulation import simulation_behind
+from .simulation.solves import Solve
+from .task import Failure, Late, Sealed, Task
 
 SETTLING = 1.0  # seconds; calls that take longer are seldom caught answering
 _EXECUTOR_MAPS = futures.Executor.map, futures.ProcessPoolExecutor.map
@@ -26,9 +30,11 @@ _EXECUTOR_MAPS = futures.Executor.map, futures.ProcessPoolExecutor.map
 class Workers:
     """A `Mapper`. Processes of our own start at the first call and end at `close`."""
 
-    def __init__(self, workers: Any, maxtime: float = math.inf) -> None:
+    def __init__(self, workers: Any, solve: Solve, maxtime: float = math.inf) -> None:
+        self.solve, self.errands = solve, Errands(solve)
+        self.kept_here: list[Call] = []  # constraints that do not go to the workers
         self.deadline = time.time() + maxtime  # by the wall clock, which other machines share
-        self.errors = numpy_error_settings()
+        self.errors = ErrorSettings()
         self.map = workers
         if not callable(workers):
             self.map = Processes(_cores() if workers == -1 else int(workers))
@@ -47,36 +53,60 @@ class Workers:
     def takes(self, call: Call) -> bool:
         """Constraints are often lambdas, or not written for threads, beside an objective that is.
 
-        A simulation runs when its constraints are called, so that is where it must be spread.
+        A simulation runs when its constraints are called, so that is where it must be spread. A
+        constraint that stays may still use one, and the objective's workers then need its runs.
         """
-        return simulation_behind(call.function) is not None or Sealed.can_hold(call)
+        if simulation_behind(call.function) is not None or Sealed.can_hold(call):
+            return True
+        self.kept_here.append(call)
+        return bool(self.solve.memories)
 
     def __call__(self, function: Call, points: Sequence[Array], receive: Receiver) -> None:
         simulation = simulation_behind(function.function)
-        if simulation is None:
-            self._spread(function, points, receive)
+        if simulation is not None:
+            simulation._run_all(
+                self.solve, points, self._spread, lambda k: receive(k, function(points[k]))
+            )
+        elif self.solve.memories:
+            self._spread_with_runs(function, points, receive)
         else:
-            simulation._run_all(points, self._spread, lambda k: receive(k, function(points[k])))
+            self._spread(function, points, receive)
 
     def close(self) -> None:
         if isinstance(self.map, Processes):
             self.map.close()
 
+    def _spread_with_runs(self, function: Call, points: Sequence[Array], receive: Receiver) -> None:
+        """For a function that may be wrapped round a simulation. What is left is done here."""
+        left = list(range(len(points)))
+        if self.errands.possible:
+            here = any(function is call for call in self.kept_here)
+            left = self.errands(function, points, partial(self._spread, here=here), receive)
+        remaining = [points[k] for k in left]
+        self._spread(function, remaining, lambda k, value: receive(left[k], value), here=True)
+
     def _spread(
-        self, function: Callable[[Array], Any], points: Sequence[Array], receive: Receiver
+        self,
+        function: Callable[[Any], Any],
+        points: Sequence[Any],
+        receive: Receiver,
+        here: bool = False,
     ) -> None:
+        """If `here`, the calls are made one by one in this process."""
         if not points:
             return
-        task = Task(Sealed(function) if self.pickles else function, self.errors, self.deadline)
+        sealed = self.pickles and not here
+        task = Task(Sealed(function) if sealed else function, self.errors, self.deadline)
+        in_series = (task.numbered(point) for point in enumerate(points))
         count, late, failure = 0, False, None
         try:
-            with closing(self._answers(task, list(points))) as answers:
+            with closing(in_series if here else self._answers(task, list(points))) as answers:
                 for index, value in answers:
                     count += 1
                     if isinstance(value, Late):
                         late = True
                     elif index < len(points):
-                        receive(index, value)
+                        receive(index, self.errors.replay(value))
         except Failure as error:
             failure = error
         finally:

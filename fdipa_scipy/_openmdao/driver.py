@@ -11,9 +11,10 @@ from openmdao.core.driver import Driver
 from scipy.optimize import Bounds, OptimizeResult
 
 from .._adapter import warm_start
+from .._adapter.messages import as_limit_on_runs
 from .._adapter.method import fdipa
 from .._adapter.options import OPTIONS, read_options
-from .._adapter.simulation import Simulation
+from .._adapter.simulation.simulation import Simulation
 from .._engine.terms.arrays import Array
 from .._engine.terms.status import Status
 from .scaled_model import ScaledModel
@@ -43,7 +44,7 @@ class FDIPADriver(Driver):  # type: ignore[misc]
 
     The model is run only strictly inside the design variables' bounds and the inequalities that
     are marked ``linear=True``. An `AnalysisError` is a failed trial, which shortens the step. The
-    model is left at the answer.
+    model is left at the answer, or at the best point found. ``maxruns`` limits its runs.
 
     Parameters
     ----------
@@ -119,29 +120,40 @@ class FDIPADriver(Driver):  # type: ignore[misc]
         if not self._designvars:
             raise RuntimeError("Problem has no design variables.")
 
-        model = ScaledModel(self)
-        options = self._fdipa_options(len(model.x0))
-        bounds = Bounds(*model.limits("design_var", list(self._designvars)))
+        size = sum(np.size(value) for value in self.get_design_var_values().values())
+        options, maxruns = self._fdipa_options(size)
+        model = ScaledModel(self, maxruns)
+        try:
+            result = self._optimize(model, options)
+        except KeyboardInterrupt as interrupt:
+            # Another run would keep the user waiting, so the model is put back without one.
+            result = self.optimize_result = getattr(interrupt, "result", self.optimize_result)
+            model.put_back(model.x0 if result is None else result.x)
+            if result is not None:
+                _report_the_models_point(result, model)
+            raise
+        self.fail = not result.success
+        self._print_outcome(result)
+        return self.fail
+
+    def _optimize(self, model: ScaledModel, options: dict[str, Any]) -> OptimizeResult:
+        bounds = Bounds(*model.bounds)
         guards = model.take_linear_constraints(_first_point(model.x0, bounds, options))
         jac = model.totals if model.has_derivatives else None
-        lower, upper = model.limits("constraint", model.nonlinear)
+        lower, upper = model.responses.limits(model.nonlinear)
         simulation = Simulation(model.values, lower, upper, jac, fails=AnalysisError)
         blocks = [(model.linear, guards), (model.nonlinear, simulation.constraint)]
         blocks = [(names, constraint) for names, constraint in blocks if names]
-        try:
-            result = fdipa(
-                simulation.fun,
-                model.x0,
-                jac=simulation.jac,
-                bounds=bounds,
-                constraints=[constraint for _, constraint in blocks],
-                **options,
-            )
-        except KeyboardInterrupt as interrupt:
-            self.optimize_result = getattr(interrupt, "result", None)
-            raise
-
-        result["message"] = _in_model_names(result.message, model, [names for names, _ in blocks])
+        result = fdipa(
+            simulation.fun,
+            model.x0,
+            jac=simulation.jac,
+            bounds=bounds,
+            constraints=[constraint for _, constraint in blocks],
+            **options,
+        )
+        text = as_limit_on_runs(result.message) if model.budget.refused else result.message
+        result["message"] = _in_model_names(text, model, [names for names, _ in blocks])
         if model.last_failure and not result.success:
             result["message"] += f" The model last failed with: {model.last_failure}"
         self.optimize_result = result
@@ -151,11 +163,11 @@ class FDIPADriver(Driver):  # type: ignore[misc]
         if result.success and (row := model.broken_linear_row(result.x)):
             text = f"{row} is marked `linear=True`, but is not linear, and the answer violates it."
             result.update(success=False, status=int(Status.STALLED), message=text)
-        self.fail = not result.success
-        self._print_outcome(result)
-        return self.fail
+        _report_the_models_point(result, model)
+        return result
 
-    def _fdipa_options(self, n: int) -> dict[str, Any]:
+    def _fdipa_options(self, n: int) -> tuple[dict[str, Any], float]:
+        """And `maxruns`, which the driver keeps itself, since it runs the model for totals too."""
         options = {**{name: self.options[name] for name in OPTIONS}, **self.opt_settings}
         chosen = read_options(options, n, [])
         if chosen.workers is not None:
@@ -166,7 +178,8 @@ class FDIPADriver(Driver):  # type: ignore[misc]
         # The summary is ours to print, in the model's names.
         self._verbosity = chosen.verbosity
         lines = self._verbosity >= 2 and self._problem().comm.rank == 0
-        return {**options, "disp": False, "verbose": 2 if lines else 0}
+        options.update(disp=False, verbose=2 if lines else 0, maxruns=None)
+        return options, chosen.maxruns
 
     def _print_outcome(self, result: OptimizeResult) -> None:
         if self._problem().comm.rank == 0 and (self.fail or self._verbosity):
@@ -186,15 +199,21 @@ def _first_point(x0: Array, bounds: Bounds, options: dict[str, Any]) -> Array:
     return fdipa(lambda _: 0.0, x0, bounds=bounds, **flat).x
 
 
+def _report_the_models_point(result: OptimizeResult, model: ScaledModel) -> None:
+    """It differs from fdipa's by the error in the linear constraints, at most."""
+    if model.is_at(result.x) and (model.point != result.x).any():
+        result.update(x=model.point, fun=model.objective() if np.isfinite(result.fun) else np.nan)
+
+
 def _in_model_names(message: str, model: ScaledModel, blocks: list[list[str]]) -> str:
     def row(match: re.Match[str]) -> str:
         names = blocks[int(match[1])]
         if match[2] is None:
             return ", ".join(f"`{name}`" for name in names)
-        return model.label("constraint", names, int(match[2]))
+        return model.responses.label(names, int(match[2]))
 
     def variable(match: re.Match[str]) -> str:
-        return model.label("design_var", model.variables, int(match[1]))
+        return model.design.label(model.variables, int(match[1]))
 
     message = re.sub(r"\bx\[(\d+)\]", variable, message)
     message = re.sub(r"`constraints\[(\d+)\]`(?:, row (\d+))?", row, message)

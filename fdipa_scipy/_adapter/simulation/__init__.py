@@ -1,0 +1,1 @@
+"""`Simulation`, and the bookkeeping that runs its model once for each x of a solve."""
