@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.linalg.lapack import dgetrf, dpotrf
 
-from fdipa_scipy._engine.linear import dense, fill, schur
+from fdipa_scipy._engine.linear import dense, fill, gram, schur
 from fdipa_scipy._engine.linear.assembly import Assembly, Placement, coordinates
 from fdipa_scipy._engine.linear.fill import column_counts
 from fdipa_scipy._engine.linear.ldl import SuperLu
@@ -155,6 +155,25 @@ def test_refinement_meets_a_long_chain_of_equalities():
     assert system.factor(np.ones(n), bends, np.zeros(n - 2), np.ones(n))
     t = np.linspace(-1, 1, n)
     assert_allclose(system.solve(np.r_[t * t, np.zeros(n - 2)])[:n], np.mean(t * t), atol=1e-4)
+
+
+def test_mostly_zero_rows_are_folded_once_for_all_the_shifts(monkeypatch):
+    n, rows, random = 80, 400, np.random.default_rng(0)
+    jacobian = random.standard_normal((rows, n)) * (random.random((rows, n)) < 0.05)
+    skipped_zeros, product = [], gram.Gram._product
+
+    def recording(self, weights):
+        skipped_zeros.append(self.columns is not None)
+        return product(self, weights)
+
+    monkeypatch.setattr(gram.Gram, "_product", recording)
+    system, b, rhs = KKTSystem(unbounded(n)), -np.eye(n), random.standard_normal(n + rows)
+    for softness in (np.full(rows, 100.0), np.r_[1e-12, np.geomspace(10, 1e4, rows - 1)]):
+        assert system.factor(b, jacobian, softness, np.ones(n), convex=False)
+        expected = reference(b + system.last_shift * np.eye(n), jacobian, softness, rhs)
+        assert system.last_shift > 0
+        assert_allclose(system.solve(rhs), expected, atol=1e-8)
+    assert skipped_zeros == [True, True]
 
 
 def half_flat(jacobian):

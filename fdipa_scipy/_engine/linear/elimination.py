@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
-from ..terms.arrays import EMPTY, TINY, Array, Matrix, dense, is_dense, squared
+from ..terms.arrays import EMPTY, TINY, Array, Matrix, dense, is_dense
 from ..terms.box import Box
 from .blocks import Blocks, Factorization
 from .dense import DenseFactorization
+from .gram import Gram
 from .limits import DENSE_ORDER_LIMIT, SQUARE_BYTES, refuse_beyond_memory, refuse_dense_system
 from .schur import SchurComplement
 
@@ -53,6 +53,7 @@ class CondensedRows:
         self.inner: Factorization = self.pivoted
         self.given: Matrix = EMPTY
         self.jacobian: Matrix = EMPTY  # the same, without the bounds
+        self.gram: Gram | None = None  # of that Jacobian, once its rows are folded
         self.stiffness = self.kept = EMPTY
         self.room = 0  # for stiff rows
 
@@ -62,7 +63,7 @@ class CondensedRows:
         if self.given is EMPTY:
             self._reserve(n, softness)
         if jacobian is not self.given:
-            self.given, self.jacobian = jacobian, jacobian[self.skip :]
+            self.given, self.jacobian, self.gram = jacobian, jacobian[self.skip :], None
             if not is_dense(self.jacobian) and n * rows <= FULL * self.jacobian.nnz + FEW_ENTRIES:
                 self.jacobian = self.jacobian.toarray()
         blocks = Blocks(hessian, diagonal, self.jacobian, softness, metric)
@@ -89,7 +90,8 @@ class CondensedRows:
     def _fold(self, blocks: Blocks) -> Blocks:
         hessian, diagonal, jacobian, softness, metric = blocks
         own = diagonal if hessian is None else diagonal + hessian.diagonal()
-        relative = softness / (squared(jacobian).dot(np.reciprocal(abs(own) + metric)) + TINY)
+        gram = self.gram = self.gram or Gram(jacobian)
+        relative = softness / (gram.squares.dot(np.reciprocal(abs(own) + metric)) + TINY)
         kept = (relative < 1 / STIFF).nonzero()[0]
         if len(kept) > self.room:
             kept = kept[np.argsort(relative[kept], kind="stable")[: self.room]]
@@ -98,10 +100,8 @@ class CondensedRows:
             folded = softness.copy()
             folded[kept] = np.inf
             self.stiffness = np.reciprocal(folded)
-            root = np.sqrt(self.stiffness)
-            rows = jacobian * root[:, None] if is_dense(jacobian) else sparse.diags(root) @ jacobian
-            gram = dense(rows.T @ rows)
-            hessian = gram if hessian is None else np.add(gram, dense(hessian), gram)
+            stiffening = gram(self.stiffness)
+            hessian = stiffening if hessian is None else stiffening + dense(hessian)
             jacobian, softness = jacobian[kept], softness[kept]
         return Blocks(hessian, diagonal, dense(jacobian), softness, metric)
 
