@@ -14,11 +14,12 @@ FLOORS = {
     "terms": 0,
     "linear": 1,
     "problem": 2,
-    "step": 2,
-    "stopping": 3,
-    "iteration": 4,
-    "start": 5,
-    "solve": 6,
+    "curvature": 2,
+    "step": 3,
+    "stopping": 4,
+    "iteration": 5,
+    "start": 6,
+    "solve": 7,
 }
 
 

@@ -101,7 +101,7 @@ def test_the_slope_on_active_rows_is_minus_rho_omega(step):
 
 @given(steps())
 def test_lemma_4_5_the_search_ends(step):
-    search = Line(step.problem, step.settings, step.system)
+    search = Line(step.problem, step.settings, step.system, None)
     found = next(search(step.point, step.direction, step.merit, 0.0))
     assert (
         found.f

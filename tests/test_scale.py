@@ -169,7 +169,7 @@ class TestTheRefusalComesBeforeTheAllocation:
 
     def test_nonlinear_rows_need_more_than_linear_ones(self):
         m, n = 400_000, 50
-        rows = NonlinearConstraint(lambda x: np.zeros(m), -INF, 1, lambda x: np.zeros((m, n)))
+        rows = NonlinearConstraint(lambda x: np.zeros(m), -INF, 1, lambda x: np.ones((m, n)))
         with pytest.raises(ValueError, match="GiB more for a dense 400000 by 50 Jacobian"):
             solve(np.sum, np.zeros(n), jac=np.ones_like, constraints=rows)
 
@@ -177,7 +177,7 @@ class TestTheRefusalComesBeforeTheAllocation:
         n = 7000
         rows = sparse.vstack([sparse.eye(n) + sparse.eye(n, k=k) for k in (1, 2, 3, 4)], "csr")
         with pytest.raises(ValueError, match=r"GiB more for dense matrices .* the limit is"):
-            towards_ones(n, rows, hess=lambda x: np.eye(n), options={"maxiter": 0})
+            towards_ones(n, rows, hess=lambda x: np.ones((n, n)), options={"maxiter": 0})
 
     def test_a_matrix_too_large_to_copy(self):
         n = 17_000

@@ -8,7 +8,8 @@ from scipy import sparse
 from scipy.optimize import NonlinearConstraint
 from support import INF, Recorded, assert_solves, solve
 
-from fdipa_scipy._engine.step.forecast import Forecast
+from fdipa_scipy._engine.curvature.forecast import Forecast
+from fdipa_scipy._engine.curvature.memory import SecantMemory
 from fdipa_scipy._engine.step.merit import TwoSided
 from fdipa_scipy._engine.step.multipliers import tempered
 
@@ -189,10 +190,12 @@ def forecast_along(d, rows, old, new, unit=1.0, form=np.asarray):
 
     def point(x):
         jacobian, size = form(slopes(rows)(x) / unit), unit * np.ones(len(x))
-        return SimpleNamespace(x=x * unit, rows=rows(x), jacobian=jacobian, size=size)
+        exact = {"grad": 0 * x, "row_slope_error": np.zeros(3)}
+        return SimpleNamespace(x=x * unit, jacobian=jacobian, size=size, **exact)
 
-    forecast = Forecast()
-    forecast.moved(point(old), point(new))
+    forecast, memory = Forecast(), SecantMemory(3, 3)
+    memory.add(point(old), point(new), 1)
+    forecast.update(memory, point(new).size)
     return forecast.along(d * unit)
 
 

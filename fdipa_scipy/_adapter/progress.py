@@ -69,7 +69,9 @@ class Progress:
                 self._print("optimize", *record)
         if self.callback is not None and state.nit:
             x = self.problem.full(point.x)
-            self.callback(x, lambda: describe(self.problem, state.answer, state, self.with_bounds))
+            self.callback(
+                x, lambda: describe(self.problem, state.answer, state, self.with_bounds, brief=True)
+            )
 
     def history(self) -> dict[str, Any]:
         return history_of(self.points, self.records, self.problem.total)

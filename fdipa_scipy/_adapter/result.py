@@ -28,7 +28,7 @@ def violation(problem: Problem, point: Trial) -> float:
 
 
 def describe(
-    problem: Problem, answer: Answer, state: State | None, with_bounds: bool
+    problem: Problem, answer: Answer, state: State | None, with_bounds: bool, brief: bool = False
 ) -> OptimizeResult:
     """Everything about the answer. It calls none of the user's functions."""
     point, rows, objective = answer.point, problem.rows, problem.function
@@ -79,7 +79,7 @@ def describe(
         execution_time=time.perf_counter() - problem.started,
         method="fdipa",
         relaxed=problem.relaxed,
-        warm_state=warm_start.save(problem, answer, state),
+        warm_state=warm_start.save(problem, answer, state, brief),
     )
 
 

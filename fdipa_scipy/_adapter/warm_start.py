@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from .._engine.problem.problem import Problem
+from .._engine.problem.rows import Rows
 from .._engine.problem.values import as_floats
 from .._engine.terms.arrays import Array, every, is_finite
 from .._engine.terms.state import Answer, State, WarmStart
 
 FORMAT = 1
+OBJECTIVE = -1  # its number among the functions whose Hessians were learned
 UNCALLED = -1  # the number of rows of a constraint whose guards were never met
 
 
-def save(problem: Problem, answer: Answer, state: State | None) -> dict[str, Any]:
-    """Multipliers are stored by the user's rows, so they outlive a change of limits."""
+def save(problem: Problem, answer: Answer, state: State | None, brief: bool) -> dict[str, Any]:
+    """Multipliers are stored by the user's rows, so they outlive a change of limits.
+
+    A callback may keep every result, so its states are `brief`: linear in the variables.
+    """
     saved = {
         "format": FORMAT,
         "x": problem.full(answer.point.x).copy(),
@@ -29,8 +33,11 @@ def save(problem: Problem, answer: Answer, state: State | None) -> dict[str, Any
         estimate = answer.residuals.multipliers
         multipliers = estimate if estimate.size else state.multipliers
         saved["multipliers"] = problem.rows.unstack(multipliers)
+        curvature = state.curvature.save(brief)
+        if "elements" in curvature:
+            curvature["elements"] = _by_user_rows(curvature["elements"], problem.rows)
         # SciPy cannot print a result that holds an empty dict.
-        saved["curvature"] = copy.deepcopy(state.curvature.save()) or {"kept": False}
+        saved["curvature"] = curvature or {"kept": False}
     return saved
 
 
@@ -62,7 +69,7 @@ def read(result: Any, n: int) -> dict[str, Any]:
         # A run that failed may leave NaN here; then only the point carries over.
         size = len(free) + sum(saved["rows"])
         saved["multipliers"] = _entry(given, "multipliers", (size,), finite=False)
-        saved["curvature"] = _read_curvature(given.get("curvature"), len(free))
+        saved["curvature"] = _read_curvature(given.get("curvature"), len(free), size)
     return saved
 
 
@@ -84,10 +91,36 @@ def fit(saved: Mapping[str, Any], problem: Problem) -> WarmStart | None:
     if not is_finite(multipliers):
         return None
     multipliers[: rows.m] = np.maximum(multipliers[: rows.m], 0.0)
-    return WarmStart(multipliers, saved["curvature"])
+    curvature = dict(saved["curvature"])
+    if "elements" in curvature:
+        curvature["elements"] = _by_engine_rows(curvature["elements"], rows)
+    return WarmStart(multipliers, curvature)
 
 
-def _read_curvature(given: Any, n: int) -> dict[str, Any]:
+def _by_user_rows(entries: dict[str, Array], rows: Rows) -> dict[str, Array]:
+    """Each function is numbered as its multiplier is. Of a row's two sides, one is kept."""
+    index, sign = np.append(rows.index, OBJECTIVE), np.append(rows.sign, 1.0)
+    function = entries["function"]
+    kept = np.isin(function, np.unique(index, return_index=True)[1])
+    entries = entries | {"function": index[function], "value": sign[function] * entries["value"]}
+    return {key: column[kept] for key, column in entries.items()}
+
+
+def _by_engine_rows(entries: dict[str, Array], rows: Rows) -> dict[str, Array]:
+    """Each side of a nonlinear row gets that row's Hessian, with its own sign."""
+    index, sign = np.append(rows.index, OBJECTIVE), np.append(rows.sign, 1.0)
+    sides = []
+    for side in (-1.0, 1.0):
+        row_of = np.full(rows.starts[-1] + 1, -1)
+        own = np.flatnonzero((sign == side) & (np.append(rows.curved, 1.0) > 0))
+        row_of[index[own]] = own
+        function = row_of[entries["function"]]
+        moved = entries | {"function": function, "value": side * entries["value"]}
+        sides.append({key: column[function >= 0] for key, column in moved.items()})
+    return {key: np.concatenate([side[key] for side in sides]) for key in entries}
+
+
+def _read_curvature(given: Any, n: int, rows: int) -> dict[str, Any]:
     _require(isinstance(given, Mapping), "curvature", "must be a dict")
     saved = dict(given)
     if "bfgs" in given:
@@ -99,7 +132,23 @@ def _read_curvature(given: Any, n: int) -> dict[str, Any]:
         saved["changes"] = changes = _entry(given, "changes", steps.shape)
         _require(every(diagonal > 0), "diagonal", "must be positive")
         _require(every((steps * changes).sum(axis=1) > 0), "changes", "must point along 'steps'")
+    if "elements" in given:
+        saved["elements"] = _read_elements(given["elements"], n, rows)
+    if "remainder" in given:
+        saved["remainder"] = _read_curvature(given["remainder"], n, rows)
     return saved
+
+
+def _read_elements(given: Any, n: int, rows: int) -> dict[str, Array]:
+    _require(isinstance(given, Mapping), "elements", "must be a dict")
+    entries = {"value": _entry(given, "value", (None,))}
+    for key, least, end in (("function", OBJECTIVE, rows), ("first", 0, n), ("second", 0, n)):
+        index = _entry(given, key, entries["value"].shape)
+        _require(
+            every((index % 1 == 0) & (index >= least) & (index < end)), key, "must hold indices"
+        )
+        entries[key] = index.astype(np.int64)
+    return entries
 
 
 def _entry(

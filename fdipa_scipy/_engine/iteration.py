@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from .curvature.approximation import Pair
+from .curvature.curvature import Curvature
+from .linear.limits import TooMuchFill
 from .linear.system import KKTSystem
-from .step.direction import Direction, deflected_direction
+from .step.direction import Direction, deflected_direction, model_curvature
 from .step.lookahead import Aim, look_ahead
 from .step.merit import MERITS, Merit
 from .step.multipliers import ESTIMATES, MULTIPLIER_UPDATES, Evidence, tempered
-from .step.rules import choose_curvature
 from .step.scaling import FIRST_ESTIMATES, warm_multipliers
 from .step.search import SEARCHES, Step
 from .step.subproblem import Subproblem
@@ -38,7 +40,8 @@ class Iteration:
     ) -> None:
         self.model, self.settings, self.observer = model, settings, observer
         self.state, self.system = State(start), KKTSystem(model.box, model.pause)
-        self.search = SEARCHES[settings.search](model, settings, self.system)
+        self.state.curvature = self.curvature = Curvature(model, settings)
+        self.search = SEARCHES[settings.search](model, settings, self.system, self.curvature)
         self.weights = WEIGHTS[settings.weights](model, settings)
         self.next_lambda = MULTIPLIER_UPDATES[settings.multiplier_update]
         self.estimate = ESTIMATES[settings.estimate]
@@ -56,7 +59,14 @@ class Iteration:
 
             # Step 1 (i): the descent direction, whose multipliers serve the stopping test.
             subproblem = self._subproblem(point)
-            if not subproblem.factor(point.g, lam):
+            try:
+                factored = subproblem.factor(point.g, lam)
+            except TooMuchFill:  # the learned Hessians may link the variables too widely
+                if not self.curvature.give_up_structure():
+                    raise
+                self.system.forget_patterns()
+                continue
+            if not factored:
                 if not self.recovery.may_restart():
                     return Verdict(Status.SINGULAR)
                 self._begin()
@@ -93,7 +103,7 @@ class Iteration:
         drifting = self.looks_ahead and point.extent > DRIFT * self.recovery.start.extent
         aim = Aim(keep, self.termination.least_gap, drifting)
 
-        if self.tempers and not self.curvature.convex:
+        if self.tempers and not self.curvature.b.convex:
             subproblem, descent = self._revised(subproblem, lam, descent)
 
         # Step 1 (ii) to (v): the penalty, the deflection and the search direction.
@@ -130,7 +140,7 @@ class Iteration:
         """Step 1 (i) again, if the Hessian had the wrong mu. That costs no new point."""
         point, before = subproblem.point, self.state.multipliers
         estimate = tempered(self.system, point, descent.multipliers, before)
-        if self.curvature.revise(point, np.concatenate((lam, estimate[len(lam) :]))):
+        if self.curvature.b.revise(point, np.concatenate((lam, estimate[len(lam) :]))):
             if (revised := self._subproblem(point)).factor(point.g, lam):
                 return revised, revised.descent(before)
             subproblem.factor(point.g, lam)
@@ -164,11 +174,14 @@ class Iteration:
         distance = largest(abs(new.x - old.x) / np.maximum(old.size, new.size))
         noisy = new.accuracy.differenced and distance < NOISY_DISTANCE
         if new.grad is not old.grad:
-            self.curvature.update(old, new, np.maximum(estimate, model.least_multipliers), noisy)
-        self.system.damping = self.curvature.damping(old, seen.direction, step.share)
+            pair = Pair(old, new, np.maximum(estimate, model.least_multipliers), noisy)
+            self.curvature.update(pair, self.system.shift > 0)
+        self.system.damping = 0.0
+        if not self.curvature.b.convex:
+            d = seen.direction.d
+            along = min(model_curvature(old, seen.direction), -float(old.grad.dot(d)))
+            self.system.damping = self.curvature.b.damping(d, along, step.share)
         self.weights.moved(old, new)
-        if not noisy:
-            self.search.moved(old, new)
         self.termination.moved(old, new, distance)
         self.recovery.moved(step, distance)
         self.scrutiny.moved(state, new, distance, step.share < 1)
@@ -189,9 +202,7 @@ class Iteration:
         if (verdict := remedy.verdict) is None or verdict.status or verdict.cause:
             return verdict
         # The rows' curvature was in B only if a step had given them multipliers.
-        known = (
-            not self.curvature.convex and self.recovery.steps_since_restart >= self.model.is_curved
-        )
+        known = self.curvature.b.exact and self.recovery.steps_since_restart >= self.model.is_curved
         doubt = self.scrutiny.before_success(state, known and not self.system.last_shift)
         if doubt is not None:
             self.recovery.acceptable = None
@@ -206,25 +217,23 @@ class Iteration:
     def _begin(self, warm: WarmStart | None = None) -> None:
         """The data of Algorithm II: lambda, B and c."""
         model, settings, state, point = self.model, self.settings, self.state, self.state.point
-        lam, self.metric = FIRST_ESTIMATES[settings.scaling](point)
+        lam, diagonal = FIRST_ESTIMATES[settings.scaling](point)
         if warm is None:
             state.multipliers = np.concatenate((lam, np.zeros(model.p)))
         else:
             state.multipliers = warm_multipliers(warm.multipliers, lam)
-        state.curvature = self.curvature = choose_curvature(
-            model, settings, point, state.multipliers, self.metric, self.recovery.trusts_hessian
-        )
+        self.curvature.begin(point, state.multipliers, diagonal, self.recovery.trusts_hessian)
         if warm is not None:
-            self.curvature.load(warm.curvature)
+            self.curvature.load(warm.curvature, point)
         if not state.nit:
-            self.termination.scale.include(self.curvature.gradient_nearby(point) / point.size)
+            self.termination.scale.include(self.curvature.b.gradient_nearby(point) / point.size)
         self.system.damping = self.system.last_shift = 0.0
         self.merit = (MERITS[settings.equalities] if model.p else Merit)(model, point)
 
     def _subproblem(self, point: Iterate) -> Subproblem:
-        b = self.curvature.matrix(point, self.state.multipliers)
-        residual = residual_to_remove(self.model, point)
-        return Subproblem(self.system, point, residual, b, self.curvature.convex, self.metric)
+        residual, rule = residual_to_remove(self.model, point), self.curvature.b
+        b = rule.matrix(point, self.state.multipliers)
+        return Subproblem(self.system, point, residual, b, rule)
 
     def _measure(self, point: Iterate, descent: Direction, residual: Array) -> None:
         state = self.state

@@ -7,20 +7,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from ..terms.arrays import Array
+from ..terms.arrays import Array, Matrix, is_finite
 from .blocks import Blocks, Factorization
 
 
 class LowRank(NamedTuple):
-    """The matrix diag(diagonal) - vectors' inv(middle) vectors, with a few rows in `vectors`."""
+    """base + diag(diagonal) - vectors' inv(middle) vectors, with a few rows in `vectors`."""
 
     diagonal: Array
     vectors: Array
-    middle: Array
+    middle: Array  # it has as many positive eigenvalues as negative ones
+    base: Matrix | None = None
 
 
 class LowRankUpdate:
-    """`inner` factors the matrix that has only the diagonal of B."""
+    """`inner` factors the matrix that has B without its low-rank term."""
 
     def __init__(self, b: LowRank, inner: Factorization) -> None:
         self.b, self.inner, self.n = b, inner, len(b.diagonal)
@@ -36,7 +37,10 @@ class LowRankUpdate:
             solved[:] = self.inner.solve(rhs, refine=False)  # its error changes only B
         capacitance = self.b.middle - vectors @ self.solved[:, :n].T
         self.lu, self.pivots, self.singular = dgetrf(capacitance)
-        return True
+        if not check_inertia or self.singular or not is_finite(capacitance):
+            return True
+        # By Haynsworth's formula, the term keeps the inertia if this has that of `middle`.
+        return 2 * int(np.count_nonzero(np.linalg.eigvalsh(capacitance) > 0)) == len(vectors)
 
     def solve(self, rhs: Array, refine: bool = True) -> Array:
         if not self.singular:  # else the diagonal alone must do

@@ -35,7 +35,7 @@ class KKTSystem:
         """`pause` may end the run, when one B is about to be factored once more."""
         self.box, self.n, self.pause = box, len(box.lower), pause
         self.no_shift = np.zeros(self.n)
-        self.last_shift = self.damping = 0.0
+        self.shift = self.last_shift = self.damping = 0.0
         self.has_low_rank = False
         self._b: object = None  # the last one factored
         self._shifted: Matrix | None = None  # the last Hessian that needed a shift
@@ -48,13 +48,19 @@ class KKTSystem:
         softness: Array,
         metric: Array,
         convex: bool = True,
+        shift_shape: Array | None = None,
     ) -> bool:
-        """Unless B is known to be `convex`, adds a multiple of `metric` until d0 is descent."""
+        """Unless B is known to be `convex`, adds a multiple of a diagonal until d0 is descent.
+
+        That diagonal is `shift_shape`, or else `metric`. The multiple is kept as `shift`.
+        """
         if self.pause and b is self._b:
             self.pause()
-        self._b = b
+        self._b, self._shift_shape = b, metric if shift_shape is None else shift_shape
         low_rank, b = (b, b.diagonal) if isinstance(b, LowRank) else (None, b)
         hessian, diagonal = (None, b) if b.ndim == 1 and is_dense(b) else (b, self.no_shift)
+        if low_rank is not None:
+            hessian = low_rank.base
         if self.damping:
             diagonal = diagonal + self.damping * metric
         blocks = Blocks(hessian, diagonal, jacobian, softness, metric)
@@ -67,16 +73,23 @@ class KKTSystem:
             self._cores[False] = CondensedRows(self.box.count)
         return self._shift_and_factor(blocks, low_rank, convex)
 
+    def forget_patterns(self) -> None:
+        """A sparse pattern only grows, unless this is called."""
+        self._cores = {}
+
     def _shift_and_factor(self, blocks: Blocks, low_rank: LowRank | None, convex: bool) -> bool:
-        hessian, diagonal, jacobian, _, metric = blocks
+        hessian, diagonal, jacobian, _, _ = blocks
         factorization = self._factorization(hessian, jacobian, low_rank)
         self.solve = factorization.solve
         first = max(self.last_shift / DECAY, SMALLEST_SHIFT) if self.last_shift else FIRST_SHIFT
         # A Hessian that needed a shift will need one in the next round of looking ahead too.
         shift = first if hessian is not None and hessian is self._shifted else 0.0
         while shift <= LARGEST_SHIFT:
-            shifted = blocks._replace(diagonal=diagonal + shift * metric) if shift else blocks
+            shifted = blocks
+            if shift:
+                shifted = blocks._replace(diagonal=diagonal + shift * self._shift_shape)
             if factorization.factor(shifted, not convex):
+                self.shift = shift
                 if shift:
                     self.last_shift, self._shifted = shift, hessian
                 return True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from ..linear.assembly import Assembly, Placement
 from ..linear.limits import DENSE_BFGS_UP_TO, SPARSE_FROM, refuse_dense_system
 from ..terms.arrays import Array, Matrix, dense, is_dense
+from .sparsity import Compressor, are_mostly_zero
 
 
 class HessianSum:
@@ -18,15 +20,20 @@ class HessianSum:
         self.free, self.total, self.insist = free, total, insist
         self.small = len(free) + rows <= SPARSE_FROM
         self.assembly = Assembly((len(free), len(free)))
+        self.compressors: defaultdict[int, Compressor] = defaultdict(Compressor)
 
-    def __call__(self, parts: Sequence[Matrix]) -> Matrix | None:
+    def __call__(self, parts: Sequence[Matrix], sparse_rows: bool) -> Matrix | None:
         """None if a part is an operator that is too large to be worth writing out."""
         n = len(self.free)
+        small = self.small and not sparse_rows
         if not parts:
-            return np.zeros((n, n)) if self.small else sparse.csr_matrix((n, n))
-        if not self.small and all(map(sparse.issparse, parts)):
-            return self.assembly(parts, self._place)
+            return np.zeros((n, n)) if small else sparse.csr_matrix((n, n))
         operators = any(isinstance(part, LinearOperator) for part in parts)
+        if not (small or operators):
+            arrays = [part for part in parts if is_dense(part)]
+            if not arrays or (sparse_rows and all(are_mostly_zero([part]) for part in arrays)):
+                stored = [self.compressors[k](part) for k, part in enumerate(parts)]
+                return self.assembly(stored, self._place)
         if operators and n > DENSE_BFGS_UP_TO and not self.insist:
             return None
         if not all(map(is_dense, parts)):

@@ -196,17 +196,35 @@ class Problem(Model):
         return missing if self.function.has_hessian else ["hess", *missing]
 
     def hessian(self, point: Iterate, multipliers: Array) -> Matrix | None:
-        if self.missing_hessians:
-            return None
+        return None if self.missing_hessians else self._sum_of_hessians(point, multipliers)
+
+    def given_hessian(self, point: Iterate, multipliers: Array) -> Matrix | None:
+        any_given = any(function.has_hessian for function in (self.function, *self.constraints))
+        mixed = any_given and self.missing_hessians
+        return self._sum_of_hessians(point, multipliers) if mixed else None
+
+    def _sum_of_hessians(self, point: Iterate, multipliers: Array) -> Matrix | None:
         assert point.inside
-        own = self.function.hessian(self.full(point.x))
-        return self._hessian_sum([own, *self._constraint_hessians(point, multipliers)])
+        own = [self.function.hessian(self.full(point.x))] if self.function.has_hessian else []
+        parts = own + self._constraint_hessians(point, multipliers)
+        return self._hessian_sum(parts, self.rows.is_sparse)
+
+    @property
+    def with_hessian(self) -> Array:
+        given = np.zeros(self.rows.starts[-1], bool)
+        for constraint, span in zip(self.constraints, self.rows.spans, strict=True):
+            given[span] = constraint.has_hessian
+        return np.append(given[self.rows.index], self.function.has_hessian)
+
+    @property
+    def given_dense(self) -> bool:
+        return self.rows.compressed or not self.rows.is_sparse
 
     def constraint_hessian(self, trial: Trial, multipliers: Array) -> Matrix | None:
         """The constraints' share of the Hessian, which phase I may ask for outside."""
         if not all(c.linear or c.has_hessian for c in self.constraints):
             return None
-        return self._hessian_sum(self._constraint_hessians(trial, multipliers))
+        return self._hessian_sum(self._constraint_hessians(trial, multipliers), self.rows.is_sparse)
 
     def sharpen(self, noise: Noise, scale: float) -> bool:
         return self._differences.sharpen(noise, scale)
@@ -284,7 +302,7 @@ class Problem(Model):
     def _constraint_hessians(self, trial: Trial, multipliers: Array) -> list[Matrix]:
         full, weights = self.full(trial.x), self.rows.unstack(multipliers)
         pairs = zip(self.constraints, self.rows.spans, strict=True)
-        return [c.hessian(full, weights[span]) for c, span in pairs if not c.linear]
+        return [c.hessian(full, weights[span]) for c, span in pairs if c.has_hessian]
 
     def _spend(self, evaluations: int) -> None:
         if self.function.nfev + evaluations > self.settings.maxfev:

@@ -13,8 +13,10 @@ from ..linear.limits import SPARSE_FROM, refuse_dense_jacobian
 from ..terms.arrays import EMPTY, Array, Matrix, dense, is_dense
 from ..terms.box import Box
 from .limits import Limits
+from .sparsity import Compressor, are_mostly_zero
 
 FEW_ROWS = 0.25  # of the variables: with fewer general rows, the Jacobian is mostly bounds
+COMPRESS_FROM = 150  # variables plus rows; below this, the zeros are not worth leaving out
 
 
 class Rows:
@@ -44,6 +46,7 @@ class Rows:
         self.bounds, self.p = box.count, len(equal)
         self.m = len(self.index) - self.p
         self._stack: _DenseStack | _SparseStack | None = None
+        self.compressed = False  # the storage is sparse only because the Jacobian is mostly zero
 
     def values(self, x: Array, user_values: Sequence[Array]) -> Array:
         source = np.concatenate((x, *user_values)) if user_values else x
@@ -57,15 +60,26 @@ class Rows:
 
     def jacobian(self, user_jacobians: Sequence[Matrix]) -> Matrix:
         if self._stack is None:
-            n, general = self.n, len(self.index) - self.bounds
-            given_sparse = not all(map(is_dense, user_jacobians))
-            mostly_bounds = 2 * n > SPARSE_FROM and general < FEW_ROWS * n
-            if mostly_bounds or (given_sparse and n + general > SPARSE_FROM):
+            if self._suits_sparse_storage(user_jacobians):
                 self._stack = _SparseStack(self)
             else:
-                refuse_dense_jacobian(len(self.index), n, int(self.curved.sum()))
+                refuse_dense_jacobian(len(self.index), self.n, int(self.curved.sum()))
                 self._stack = _DenseStack(self)
         return self._stack(user_jacobians)
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self._stack, _SparseStack)
+
+    def _suits_sparse_storage(self, parts: Sequence[Matrix]) -> bool:
+        n, general = self.n, len(self.index) - self.bounds
+        large, all_dense = n + general > SPARSE_FROM, all(map(is_dense, parts))
+        if (2 * n > SPARSE_FROM and general < FEW_ROWS * n) or (large and not all_dense):
+            return True
+        # In a corner, differences leave rounding errors where the zeros should be.
+        differenced = any(c.differenced and c.sparsity is None for c in self.constraints)
+        self.compressed = n + general > COMPRESS_FROM and not differenced and are_mostly_zero(parts)
+        return self.compressed
 
     def unstack(self, multipliers: Array) -> Array:
         """One signed multiplier for each entry of the source."""
@@ -113,6 +127,7 @@ class _SparseStack:
         self.sides = np.full((2, rows.starts[-1]), -1)
         self.sides[(rows.sign > 0).astype(int), rows.index] = np.arange(len(rows.index))
         self.assembly = Assembly((len(rows.index), rows.n))
+        self.compressors = [Compressor() for _ in rows.constraints]
         self.constant: Matrix | None = None
 
     def _place(self, part: int, row: Array, column: Array) -> Placement:
@@ -125,7 +140,8 @@ class _SparseStack:
     def __call__(self, parts: Sequence[Matrix]) -> Matrix:
         if self.constant is not None:
             return self.constant
-        matrix = self.assembly([self.identity, *parts], self._place)
+        stored = [compress(part) for compress, part in zip(self.compressors, parts, strict=True)]
+        matrix = self.assembly([self.identity, *stored], self._place)
         if self.linear:
             self.constant = matrix
         return matrix

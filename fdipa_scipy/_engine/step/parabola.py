@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
+from ..curvature.forecast import SecondOrderTerms
 from ..linear.system import KKTSystem
 from ..terms.arrays import TINY, Array, largest
 from ..terms.model import Model
 from ..terms.point import Iterate, Trial
 from .direction import Direction
-from .forecast import Bulge
 
 # An inequality aims further inside than its bulge asks, by these shares of it and of the doubt.
 MARGIN, DOUBT_MARGIN = 0.2, 0.5
@@ -33,7 +33,7 @@ class Parabola:
         direction: Direction,
         keep: float,
         t: float,
-        bulge: Bulge | None,
+        bulge: SecondOrderTerms | None,
     ) -> None:
         """`keep` is the share of each slack that the step should leave."""
         self.model, self.system, self.point, self.direction = model, system, point, direction
@@ -71,10 +71,10 @@ class Parabola:
         miss = square * float(abs(self.direction.multipliers).dot(error))
         converging = 0 < miss < CONVERGING * self.last_miss
         self.last_miss = miss if converging else math.inf
-        self._bend(Bulge(measured, error))
+        self._bend(SecondOrderTerms(measured, error))
         return converging
 
-    def _bend(self, bulge: Bulge) -> None:
+    def _bend(self, bulge: SecondOrderTerms) -> None:
         """Cancels the bulge, and shortens t to where the bent path still promises well."""
         point, direction, (expected, doubt) = self.point, self.direction, bulge
         n, m, gain = len(point.x), len(point.g), -direction.slope

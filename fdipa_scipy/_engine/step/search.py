@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..curvature.curvature import Curvature
 from ..linear.system import KKTSystem
 from ..terms.arrays import EPS, TINY, largest
 from ..terms.model import Model
 from ..terms.point import Iterate, Trial
 from ..terms.settings import Settings
 from .direction import Direction
-from .forecast import Forecast
 from .merit import Merit
 from .parabola import Parabola
 
@@ -48,8 +48,10 @@ class Rejection(NamedTuple):
 
 
 class Search(ABC):
-    def __init__(self, model: Model, settings: Settings, system: KKTSystem) -> None:
-        self.model, self.system = model, system
+    def __init__(
+        self, model: Model, settings: Settings, system: KKTSystem, curvature: Curvature
+    ) -> None:
+        self.model, self.system, self.curvature = model, system, curvature
         self.eta, self.nu = settings.eta, settings.nu
         self.rejected: list[Rejection] = []
 
@@ -61,9 +63,6 @@ class Search(ABC):
 
         `keep` is the share of each slack that a step should leave.
         """
-
-    def moved(self, old: Iterate, new: Iterate) -> None:  # noqa: B027
-        """Learns from a step that is long enough for its derivatives to differ truly."""
 
     def _accepts(self, t: float, f: float, change: float, allowed: float) -> bool:
         """Armijo's test (3.9)."""
@@ -101,14 +100,6 @@ class Line(Search):
 
 class Arc(Search):
     """Along a parabola that is bent before the first trial, and again by each one that misses."""
-
-    def __init__(self, model: Model, settings: Settings, system: KKTSystem) -> None:
-        super().__init__(model, settings, system)
-        self.forecast = Forecast()
-
-    def moved(self, old: Iterate, new: Iterate) -> None:
-        if new.jacobian is not old.jacobian:
-            self.forecast.moved(old, new)
 
     def __call__(
         self, point: Iterate, direction: Direction, merit: Merit, keep: float
@@ -151,7 +142,7 @@ class Arc(Search):
     def _path(self, point: Iterate, direction: Direction, keep: float) -> Parabola:
         longest = LONGEST_MOVE * point.extent / (largest(abs(direction.d)) + TINY)
         t = min(1.0, longest, (1 - keep) * direction.edge)
-        bulge = self.forecast.along(direction.d)
+        bulge = self.curvature.second_order_terms(direction.d)
         if bulge is not None and self.model.p:
             m = self.model.m
             near = FAR_FROM_MET * t * abs(bulge.expected[m:])

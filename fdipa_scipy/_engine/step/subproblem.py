@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..curvature.approximation import Approximation
 from ..linear.lowrank import LowRank
 from ..linear.system import KKTSystem
 from ..terms.arrays import Array, Matrix
@@ -22,18 +23,17 @@ class Subproblem:
         point: Iterate,
         residual: Array,
         b: Matrix | LowRank,
-        convex: bool,
-        metric: Array,
+        rule: Approximation,
     ) -> None:
         self.system, self.point, self.residual = system, point, residual
-        self.b, self.convex, self.metric = b, convex, metric
+        self.b, self.properties = b, (rule.metric, rule.convex, rule.shift_shape)
 
     def factor(self, g: Array, lam: Array) -> bool:
         softness = LEAST_SOFTNESS - g / lam
         if self.point.h.size:
             softness = np.concatenate((softness, np.zeros(self.point.h.size)))
         jacobian = self.point.jacobian
-        return self.system.factor(self.b, jacobian, softness, self.metric, self.convex)
+        return self.system.factor(self.b, jacobian, softness, *self.properties)
 
     def descent(self, multipliers: Array) -> Direction:
         return solve_direction(self.system, self.point, multipliers, self.residual)

@@ -50,6 +50,20 @@ class Model(ABC):
     def hessian(self, point: Iterate, multipliers: Array) -> Matrix | None:
         """The Hessian of the Lagrangian, or None if it is not available as a matrix."""
 
+    def given_hessian(self, point: Iterate, multipliers: Array) -> Matrix | None:
+        """The share of the functions that are `with_hessian`, where others have none."""
+        return None
+
+    @property
+    def given_dense(self) -> bool:
+        """Whether the Jacobian could be dense, and is stored as sparse only to save time."""
+        return False
+
+    @property
+    def with_hessian(self) -> Array:
+        """Whether each row, and lastly f, is nonlinear and comes with its own Hessian."""
+        return np.zeros(self.m + self.p + 1, bool)
+
     @cached_property
     def least_multipliers(self) -> Array:
         """Zero for each inequality and -inf for each equality."""

@@ -107,3 +107,21 @@ class Iterate(Linearized[Source]):
         self.f = f
         self.grad, self.accuracy, self.user_grad = gradient
         self.variation = float(abs(self.grad).dot(self.size))  # of f, as `row_scale` is of a row
+
+    @property
+    def slope_error(self) -> float:
+        """The error of an entry of the gradient, times its variable's span."""
+        return max(self.accuracy.noise.gradient, self._relative_slope_error * self.variation)
+
+    @property
+    def row_slope_error(self) -> Array:
+        """The same for the entries in each row of the Jacobian."""
+        error, (_, noise, _, step, _) = self._relative_slope_error, self.accuracy
+        if not step:
+            return error * self.row_scale
+        return error * (self.row_scale + abs(self.rows)) + noise.rows / step
+
+    @property
+    def _relative_slope_error(self) -> float:
+        """Rounding, which a difference divides by its step."""
+        return EPS / (self.accuracy.forward_step or self.accuracy.step or 1.0)

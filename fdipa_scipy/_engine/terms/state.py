@@ -43,7 +43,7 @@ class Remedy(NamedTuple):
 class Learned(Protocol):
     """The rule for B, as a warm start sees it."""
 
-    def save(self) -> dict[str, Any]: ...
+    def save(self, brief: bool) -> dict[str, Any]: ...
 
 
 class State:

@@ -6,19 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linear.assembly import coordinates
-from ..terms.arrays import EMPTY, TINY, Array, Matrix, is_dense
-from ..terms.point import Iterate
+from ..terms.arrays import EMPTY, TINY, Array
+from .memory import SecantMemory
 
 # Of a row's mean squared move. A variable that moved less says little of its own curvature.
 RIDGE = 0.1
 
 
-class Bulge(NamedTuple):
+class SecondOrderTerms(NamedTuple):
     """What each row adds to its linearization over the step d. Over t d it is t^2 times this."""
 
     expected: Array
-    doubt: Array  # the size of the error to be feared
+    error: Array  # the size of the error to be feared in that
 
 
 class Forecast:
@@ -32,16 +31,15 @@ class Forecast:
     def __init__(self) -> None:
         self.row = self.column = self.diagonal = EMPTY
 
-    def moved(self, old: Iterate, new: Iterate) -> None:
-        row, column, change = _entries(new.jacobian - old.jacobian)
-        if not row.size:
-            return
-        if row.tobytes() != self.row.tobytes() or column.tobytes() != self.column.tobytes():
+    def update(self, memory: SecantMemory, size: Array) -> None:
+        """Learns from the memory's newest pair."""
+        row, column, change = memory.row, memory.column, memory.jacobian_changes[0]
+        if row is not self.row:
             self.row, self.column, self.diagonal = row, column, np.zeros(len(row))
-            self.count = len(new.rows)
+            self.count = memory.rows
             self.ridge = RIDGE / np.bincount(row)[row]
-        self.size = new.size[column]
-        self.step = step = (new.x - old.x)[column] / self.size
+        self.size = size[column]
+        self.step = step = memory.steps[0][column] / self.size
         change, squares = change * self.size, step * step
         self.length = self._sums(squares) + TINY  # squared
         # Each variable takes the curvature that it shows; what is left along the step is shared.
@@ -51,7 +49,7 @@ class Forecast:
         self.coupling = change - self.diagonal * step
         self.magnitude = np.sqrt(self._sums(change * change) / self.length)
 
-    def along(self, d: Array) -> Bulge | None:
+    def along(self, d: Array) -> SecondOrderTerms | None:
         """None while no row has been seen to curve."""
         if not self.row.size:
             return None
@@ -60,15 +58,7 @@ class Forecast:
         share = overlap / self.length  # of the last step in this one
         expected = self._sums((0.5 * self.diagonal * move + share[self.row] * self.coupling) * move)
         unseen = self._sums(move * move) - share * overlap
-        return Bulge(expected, 0.5 * self.magnitude * unseen)
+        return SecondOrderTerms(expected, 0.5 * self.magnitude * unseen)
 
     def _sums(self, entries: Array) -> Array:
         return np.bincount(self.row, entries, self.count)
-
-
-def _entries(matrix: Matrix) -> tuple[Array, Array, Array]:
-    """The rows, columns and values of what is not zero. A sparse difference stores no zeros."""
-    if is_dense(matrix):
-        row, column = matrix.nonzero()
-        return row, column, matrix[row, column]
-    return *coordinates(matrix), matrix.data
