@@ -16,6 +16,7 @@ FLOORS = {
     "problem": 2,
     "curvature": 2,
     "step": 3,
+    "feasibility": 2,
     "stopping": 4,
     "iteration": 5,
     "start": 6,

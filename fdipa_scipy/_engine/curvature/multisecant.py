@@ -17,7 +17,8 @@ from ..terms.arrays import Array
 
 # A pair is left out if less than this share of its s'y is new, since its error would be amplified.
 LEAST_NEW_SHARE = 1e-5
-# It is left out too if the sum of (y_i's - s_i'y)^2 over the chosen pairs exceeds this share of what is new.
+# It is left out too if the sum of (y_i's - s_i'y)^2 over the chosen pairs exceeds this
+# share of what is new.
 MOST_ASYMMETRY = 0.1
 
 

@@ -73,7 +73,7 @@ class Partitioned(Newton):
         return self.remainder is not None and some(self.in_remainder)
 
     def use_given(self, point: Iterate, multipliers: Array, hessian: Matrix) -> None:
-        """From now on the user's Hessians are taken where there are any. This is their first sum."""
+        """From now on it takes the user's Hessians where given. `hessian` is their first sum."""
         self.given, self._given_at = self.model.with_hessian, (point.x, multipliers, hessian)
 
     def update(self, memory: SecantMemory, pair: Pair) -> None:

@@ -17,7 +17,7 @@ ELEMENT_SHARE = 0.4
 ALWAYS_NARROW = 10
 # Partitioning pays if the elements hold at least this share of the slopes that change.
 LEAST_NARROW_SHARE = 1 / 3
-# A function is separable if its test, below, fails by less than this share of what a coupling gives.
+# A function is separable if its mismatch, below, is under this share of what a coupling would give.
 SEPARABLE_MISMATCH = 0.3
 
 

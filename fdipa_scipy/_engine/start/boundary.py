@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..feasibility.multistart import project
 from ..step.direction import distance_to_zero
-from ..stopping.elsewhere import project
 from ..terms.arrays import Array
 from ..terms.model import Model
 from ..terms.point import Iterate, Trial

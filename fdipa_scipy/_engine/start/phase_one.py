@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..feasibility.multistart import agree, are_straight, other_starts
+from ..feasibility.restoration import reduce_violation
 from ..iteration import Iteration
 from ..problem.problem import Problem
-from ..stopping.elsewhere import agree, are_straight, other_starts
-from ..stopping.restoration import reduce_violation
 from ..terms.arrays import EMPTY, EPS, Array, every, is_finite, largest, max_norm, row_norms, some
 from ..terms.point import Linearized, Noise, Trial
 from ..terms.settings import Settings

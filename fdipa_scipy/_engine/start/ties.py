@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import qr
 
+from ..feasibility.multistart import LIKENESS, other_starts
 from ..problem.limits import Tie
-from ..stopping.elsewhere import LIKENESS, other_starts
 from ..terms.arrays import EMPTY, TINY, Array, dense, some
 from ..terms.model import Model
 from ..terms.point import Linearized

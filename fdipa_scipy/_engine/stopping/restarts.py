@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
+from ..feasibility.multistart import other_starts
+from ..feasibility.restoration import restore_equalities
 from ..terms.arrays import EMPTY, Array
 from ..terms.point import Iterate
 from ..terms.state import Remedy, State
 from ..terms.status import Cause, Status, Verdict
-from .elsewhere import other_starts
 from .gauge import FAR_OFF
 from .recovery import FEASIBLE, Recovery
-from .restoration import restore_equalities
 
 # The short steps in a row that mean being stuck.
 CRAWL, CRAWL_UNMET, CRAWL_COARSE = 30, 5, 2  # in general, off the equalities, and for differences

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import nnls
 
-from ...linear.hinge import hinge_least_squares
 from ...linear.system import KKTSystem
+from ...linear.violations import least_squared_violation
 from ...terms.arrays import TINY, Array, dense
 from ...terms.model import Model
 from ...terms.point import Linearized
@@ -40,7 +40,7 @@ def inward_move(
     softness = SOFTNESS * point.row_scale**2 + TINY
     ignored = np.concatenate((~fence, np.ones(model.p, bool)))
     excess[ignored], softness[ignored] = 0.0, IGNORED
-    return hinge_least_squares(system, point.size**-2, point.jacobian, excess, softness, m)
+    return least_squared_violation(system, point.size**-2, point.jacobian, excess, softness, m)
 
 
 def _least_distance(normals: Array, excess: Array) -> Array | None:

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linear.hinge import hinge_least_squares
 from ..linear.system import KKTSystem
+from ..linear.violations import least_squared_violation
 from ..terms.arrays import EMPTY, TINY, Array, row_norms
 from ..terms.model import Model
 from ..terms.point import Linearized, Trial
 from ..terms.state import Observer
-from .elsewhere import agree, are_straight, other_starts, released
+from .multistart import agree, are_straight, other_starts, released
 
 MARGIN = 1e-3  # how far inside each row aims, relative to its scale; shrinks when that fails
 LEAST_MARGIN, MARGIN_SHRINK = 1e-7, 10
@@ -63,7 +63,9 @@ def reduce_violation(
         before = after = misfit(point.rows + aim)
         for _ in range(tries):
             metric = damping / base.size**2
-            d = hinge_least_squares(system, metric, base.jacobian, point.rows + aim, weights**-2, m)
+            d = least_squared_violation(
+                system, metric, base.jacobian, point.rows + aim, weights**-2, m
+            )
             d = _within_guards(model, base, d)
             if before >= misfit(point.rows + aim + base.jacobian.dot(d)) > STALL * before:
                 damping = max(damping / LOOSEN**2, LEAST_DAMPING)  # not worth an evaluation

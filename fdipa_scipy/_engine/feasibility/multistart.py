@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..linear.hinge import IGNORED, hinge_least_squares
 from ..linear.system import KKTSystem
+from ..linear.violations import IGNORED, least_squared_violation
 from ..terms.arrays import TINY, Array, every, is_finite
 from ..terms.model import Model
 from ..terms.point import Linearized, Trial
@@ -42,7 +42,7 @@ def project(model: Model, point: Linearized, move: Array, held: Array, rows: Arr
     """The nearest move after which the linearized rows that are `held` are met, from `rows`."""
     softness = np.where(held, FIRM, IGNORED) * (point.row_scale**2 + TINY)
     excess, system = rows + point.jacobian.dot(move), KKTSystem(model.box)
-    return move + hinge_least_squares(
+    return move + least_squared_violation(
         system, point.size**-2, point.jacobian, excess, softness, model.m
     )
 

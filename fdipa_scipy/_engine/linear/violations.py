@@ -11,7 +11,7 @@ ROUNDS, FREE_ROUNDS = 8, 3
 IGNORED = 1e40  # times its softness: an inactive row keeps its place in the pattern
 
 
-def hinge_least_squares(
+def least_squared_violation(
     system: KKTSystem, metric: Array, jacobian: Matrix, excess: Array, softness: Array, m: int
 ) -> Array:
     """Approximately the d that minimizes sum(metric d^2) + sum(r^2 / softness).

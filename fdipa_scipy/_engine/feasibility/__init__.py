@@ -1,0 +1,1 @@
+"""Reduces violations without the objective. Phase I and the loop both use it."""
