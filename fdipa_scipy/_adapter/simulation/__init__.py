@@ -1,1 +1,8 @@
-"""`Simulation`, and the bookkeeping that runs its model once for each x of a solve."""
+"""`Simulation`, and the bookkeeping that runs its model once for each x of a solve.
+
+Stored pickles refer to the class by its module: this one in version 0.2.0, and `.simulation` since.
+"""
+
+from .simulation import Simulation
+
+__all__ = ["Simulation"]

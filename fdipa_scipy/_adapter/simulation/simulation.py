@@ -18,6 +18,7 @@ from ..bounds import read_row_limits
 from .errands import Spread
 from .identity import Identity
 from .memory import KEPT_DERIVATIVES, Key, ModelRun, key_of
+from .migration import from_version_0_2_0
 from .parcels import Abroad, expect_parcels, homes_of
 from .returns import Derivatives, Failures, failed_jacobian, read_failures, run_jac, run_model
 from .solves import Solve, between_solves, find_solve, held_by, solves_using, within
@@ -233,6 +234,8 @@ class Simulation:
         return {**self.__dict__, "_lock": None, "_identity": identity, "_sent_along": sent_along}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_identity" not in state:
+            state = from_version_0_2_0(state)
         self.__dict__.update(state, _lock=threading.Lock())
         if self._identity.process == os.getpid():  # a copy in the same process is on its own
             self._identity = Identity()
