@@ -2,15 +2,32 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from scipy.optimize import NonlinearConstraint, minimize
 
 from . import _truss, fdipa
 from ._engine.terms.arrays import Array
 
+SAME_WEIGHT = 0.05  # lb
 
-def _size(label: str, method: Any) -> str:
+
+class Sizing(NamedTuple):
+    """What one method reached, and the designs that it analysed on the way."""
+
+    label: str
+    weight: float
+    outcome: str
+    solves: int
+    outside: int  # Designs that break a limit.
+    weighed_outside: int  # Those of them at which the objective was called too.
+
+    def row(self) -> str:
+        counts = f"{self.solves:8}{self.outside:9}{self.weighed_outside:17}"
+        return f"{self.label:7}{self.weight:11.2f}{counts}  {self.outcome}"
+
+
+def _size(label: str, method: Any) -> Sizing:
     # One stiffness solve serves the weight and every limit, so each distinct design counts once.
     outside: dict[bytes, bool] = {}
     weighed_outside = set()
@@ -28,12 +45,29 @@ def _size(label: str, method: Any) -> str:
 
     limits = NonlinearConstraint(simulate, -1.0, 1.0)
     res = minimize(weight, _truss.START, method=method, bounds=_truss.BOUNDS, constraints=limits)
-    reached = [name for name, value in _truss.OPTIMA.items() if abs(res.fun - value) < 0.05]
+    reached = [name for name, value in _truss.OPTIMA.items() if abs(res.fun - value) < SAME_WEIGHT]
     outcome = (reached[0] if reached else "neither optimum") + (
         "" if res.success else f" ({res.message})"
     )
-    counts = f"{len(outside):8}{sum(outside.values()):9}{len(weighed_outside):17}"
-    return f"{label:7}{res.fun:11.2f}{counts}  {outcome}"
+    return Sizing(
+        label, res.fun, outcome, len(outside), sum(outside.values()), len(weighed_outside)
+    )
+
+
+def _comparison(ours: Sizing, theirs: Sizing) -> list[str]:
+    """In words: what fdipa's run cost beside the other, and what it gave."""
+    extra, saved = ours.solves - theirs.solves, theirs.weight - ours.weight
+    cost = f"{abs(extra)} {'more' if extra > 0 else 'fewer'} solves than"
+    design = f"{abs(saved):.2f} lb {'lighter' if saved > 0 else 'heavier'} than"
+    return [
+        f"fdipa took {cost if extra else 'as many solves as'} {theirs.label}. What it gave:",
+        f"- Its truss is {design if abs(saved) > SAME_WEIGHT else 'as light as'} {theirs.label}'s.",
+        f"- It called the objective at {ours.weighed_outside} designs that break a limit; "
+        f"{theirs.label} did at {theirs.weighed_outside}.",
+        "  An objective that crashes outside the limits survives only where this count is 0.",
+        f"- {1 - ours.outside / ours.solves:.0%} of the designs that it tried met every limit; "
+        f"of {theirs.label}'s, {1 - theirs.outside / theirs.solves:.0%}.",
+    ]
 
 
 def main() -> None:
@@ -41,12 +75,14 @@ def main() -> None:
     print(
         "Known: " + " and ".join(f"{name}, {lb} lb" for name, lb in _truss.OPTIMA.items()) + ".\n"
     )
+    ours, theirs = _size("fdipa", fdipa), _size("SLSQP", "SLSQP")
+    print("\n".join(_comparison(ours, theirs)) + "\n")
     print(
         "Stiffness solves: all, those outside the limits, and where the objective was called too."
     )
     print("method weight (lb)  solves  outside  objective there  reached")
-    print(_size("fdipa", fdipa))
-    print(_size("SLSQP", "SLSQP"))
+    print(ours.row())
+    print(theirs.row())
 
 
 if __name__ == "__main__":

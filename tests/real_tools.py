@@ -9,10 +9,13 @@ import numpy as np
 import polars
 import pytest
 import torch
+from arch import arch_model
+from arch.data import sp500
+from scipy.optimize import LinearConstraint
 from support import assert_solves
 from test_arrays import in_disc, solve
 
-from fdipa_scipy import Simulation, fdipa
+from fdipa_scipy import Simulation, fdipa, inverse_hessian
 from fdipa_scipy._engine.problem.values import as_numbers
 
 PAGE = (Path(__file__).parent.parent / "docs" / "tools.md").read_text("utf-8")
@@ -60,3 +63,28 @@ def test_lmfit_cannot_run_another_method_unnoticed():
         lmfit.minimize(lambda p: [p["a"] - 1, 0], lmfit.create_params(a=0), method=fdipa)
     with pytest.raises(TypeError, match="scalar_minimize"):
         lmfit.Model(lambda x, a=0: a * x).fit(np.ones(3), x=np.ones(3), method=fdipa)
+
+
+@pytest.mark.parametrize(("asymmetric", "errors"), [(0, "normal"), (0, "t"), (1, "normal")])
+def test_the_standard_errors_of_a_garch_fit_are_those_of_arch(asymmetric, errors):
+    """On the S&P 500's daily returns, in percent. arch differences its own Hessian."""
+    returns = 100 * sp500.load()["Adj Close"].pct_change().dropna()
+    model = arch_model(returns, p=1 - asymmetric, o=asymmetric, dist=errors)
+    theirs = model.fit(disp="off", cov_type="classic", tol=1e-12)
+    residuals = model.resids(model.starting_values())
+    process, n = model.volatility, len(theirs.params)
+    backcast, variance_bounds = process.backcast(residuals), process.variance_bounds(residuals)
+
+    def negative_log_likelihood(x):
+        residuals, variances = model.resids(x[:1]), np.zeros(len(returns))
+        process.compute_variance(x[1:4], residuals, variances, backcast, variance_bounds)
+        return -model.distribution.loglikelihood(x[4:], residuals, variances)
+
+    problem = {
+        "bounds": [(None, None), (0, None), (0, 2), (0, 1), (2.05, 500)][:n],
+        "constraints": LinearConstraint([0, 0, 1 - asymmetric / 2, 1, 0][:n], ub=1),
+    }
+    res = solve(negative_log_likelihood, [0, 0.1, 0.1, 0.8, 8][:n], **problem)
+    covariance = inverse_hessian(res, negative_log_likelihood, **problem)
+    np.testing.assert_allclose(res.x, theirs.params, rtol=1e-3)
+    np.testing.assert_allclose(np.sqrt(covariance.diagonal()), theirs.std_err, rtol=1e-3)

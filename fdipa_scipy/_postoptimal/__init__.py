@@ -1,0 +1,5 @@
+"""Derivatives of an answer: `sensitivity` and `inverse_hessian`.
+
+`analysis.py` has the main loop. Once the difference steps are chosen, every derivative is held in
+units of those steps, so that the user's units cancel.
+"""
