@@ -78,12 +78,13 @@ class Analysis:
         try:
             outcome = self._converge(question)
         except NoDerivative as refusal:
-            if refusal.may_be_kink and self.same_problem and len(self.suspects):
-                raise self.refuse.kink(self.suspects) from None  # It explains the other findings.
-            if not (refusal.may_be_kink and self.confirmed):
+            if not (refusal.may_be_kink and self.same_problem):
                 raise
+            if len(self.suspects):
+                raise self.refuse.kink(self.suspects) from None  # It explains the other findings.
             short = first.stencil.h <= SHORT * abs(first.stencil.x) + 1e3 * FIRST_STEP_AT_ZERO
-            if short.all() and not self.search.explore:  # Rounding may have hidden the curvature.
+            # Over such short steps, rounding may have hidden the curvature.
+            if self.confirmed and short.all() and not self.search.explore:
                 return Analysis(self.family, self.reported, explore=True).run(question)
             try:
                 first.require(generic(len(first.stencil.steps)), tangent=False)
@@ -137,7 +138,7 @@ class Analysis:
         self.survey = Survey(self.family, self.groups, x)
         self.search = StepSearch(self.survey, self.weights, explore)
         self.stencil = self.search.run()
-        self.suspects = np.union1d(self.suspects, self.search.roughness.kinks)
+        self.suspects = np.union1d(self.suspects, np.flatnonzero(self.search.roughness.like_a_kink))
 
     def _measure(self, goal: float) -> None:
         noise = self.survey.noise

@@ -21,7 +21,6 @@ SKIP = 30.0  # A step grows by this factor to get past wiggles.
 MOST_SKIPS = 6
 MOST_CUTS = 10  # A kink is rough at every length, so cutting must end.
 KINK_POWERS = (0.6, 2.4)  # Higher terms go as step^1 or step^2 at a kink, and as step^0 in noise.
-KINK_SIGHTINGS = 2  # An axis that showed such a power this often may have a kink.
 
 
 class Roughness:
@@ -32,21 +31,21 @@ class Roughness:
     """
 
     def __init__(self, size: int) -> None:
-        self.sightings = np.zeros(size, int)
+        self.like_a_kink = np.zeros(size, bool)
         self._last_rough = np.full((2, size), np.nan)  # The higher term and the step.
         self._seen = np.ones(size)  # The largest higher term so far, in units of the noise.
         self._stairs: Array | float = 0.0
         self.forget()
 
     def forget(self) -> None:
-        size = len(self.sightings)
+        size = len(self.like_a_kink)
         self.limit, self._ceiling = np.full((2, size), np.inf)
         self._cuts, self._skips = np.zeros((2, size), int)
         self._before_skips, self._ripple = np.zeros(size), np.zeros(0)
 
     @property
-    def kinks(self) -> Array:
-        return np.flatnonzero(self.sightings >= KINK_SIGHTINGS)
+    def skipping(self) -> Array:
+        return self._skips > 0
 
     def update(self, survey: Survey, steps: Array, near: Array, fresh: Array, short: Array) -> None:
         """Judges the `fresh` axes by the `near` rows. The `short` ones still lack digits."""
@@ -71,7 +70,7 @@ class Roughness:
         skip = small & short & (self._skips < MOST_SKIPS) & (self._cuts == 0)
         cut = rough & ~skip & (self._cuts < MOST_CUTS)
         power = np.log(worst / self._last_rough[0]) / np.log(steps / self._last_rough[1])
-        self.sightings += rough & (KINK_POWERS[0] < power) & (power < KINK_POWERS[1])
+        self.like_a_kink |= rough & (KINK_POWERS[0] < power) & (power < KINK_POWERS[1])
         self._last_rough[:, rough] = worst[rough], steps[rough]
         self._before_skips = np.where(self._skips == 0, steps, self._before_skips)
         self._skips = np.where(fresh, (self._skips + 1) * (rough & skip), self._skips)

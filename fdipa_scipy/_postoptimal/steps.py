@@ -131,7 +131,7 @@ class StepSearch:
         self.ideal = steps * growth
         longest = np.maximum(steps * np.take(GROWTH, seen), self.wanted)
         wanted = np.clip(steps * growth, steps / GROWTH[2], longest)
-        wanted = np.minimum(wanted, self.roughness.limit)
+        wanted = np.minimum(np.where(self.roughness.skipping, np.inf, wanted), self.roughness.limit)
 
         # A failure may only have shown a slope that the stencil did not allow for.
         pardoned = fresh & (self.failures > 1) & (self.pardons < PARDONS)
