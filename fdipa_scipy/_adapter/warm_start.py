@@ -135,6 +135,7 @@ def _read_curvature(given: Any, n: int, rows: int) -> dict[str, Any]:
     if "elements" in given:
         saved["elements"] = _read_elements(given["elements"], n, rows)
     if "remainder" in given:
+        _require(isinstance(given["remainder"], Mapping), "remainder", "must be a dict")
         saved["remainder"] = _read_curvature(given["remainder"], n, rows)
     return saved
 

@@ -136,6 +136,7 @@ class Bfgs(QuasiNewton):
     def __init__(self, diagonal: Array, scaled: bool, reuses_pairs: bool) -> None:
         super().__init__(diagonal, scaled)
         self.depth = PAIRS if reuses_pairs and len(diagonal) > 1 else 1
+        self._inherited = False  # B is a whole matrix from an earlier run, and not yet scaled
 
     def matrix(self, point: Iterate, multipliers: Array) -> Matrix:
         return self.b
@@ -152,6 +153,7 @@ class Bfgs(QuasiNewton):
     def load(self, saved: dict[str, Any]) -> None:
         if "bfgs" in saved:
             self.b, self.fresh = np.array(saved["bfgs"], float, order="C"), False
+            self._inherited = self.depth > 1
         elif len(saved.get("steps", ())):
             self.b, self.fresh = np.diag(saved["diagonal"]), False
             for step, change in zip(saved["steps"], saved["changes"], strict=True):
@@ -168,6 +170,9 @@ class Bfgs(QuasiNewton):
         """BFGS is slow to lower a high curvature, and the rows' share grows with lambda."""
         if not self.scaled:
             return 1.0
+        if self._inherited and LEAST_SCALING < ratio < MOST_SCALING:
+            return 1.0  # one direction's error must not spoil all that an earlier run learned
+        self._inherited = False
         if self.fresh and ratio > 0:
             factor = max(ratio, LEAST_FIRST_SCALING)
         else:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..linear.limits import DENSE_BFGS_UP_TO, SPARSE_BFGS_UP_TO
-from ..terms.arrays import EMPTY, TINY, Array, is_dense
+from ..linear.limits import DENSE_BFGS_UP_TO, DENSE_ORDER_LIMIT, SPARSE_BFGS_UP_TO
+from ..terms.arrays import EMPTY, TINY, Array, Matrix, is_dense, is_finite, some
 from ..terms.model import Model
 from ..terms.point import Iterate
 from ..terms.settings import Settings
@@ -24,8 +24,8 @@ from .structure import suits_partitioning
 PARTITIONED_FROM = 30
 # BFGS takes over for this many steps, once the partitioned B has needed a shift that often.
 PATIENCE = 20
-# Where a function is too wide for an element, the partitioned B must predict the change in the
-# gradient this many times better than BFGS does, on a geometric mean over the recent steps.
+# Unless the structure favours it, the partitioned B must predict the change in the gradient this
+# many times better than BFGS does, on a geometric mean over the recent steps.
 ADVANTAGE = 1.6
 # The share that older steps keep in that mean, and the most that one step counts for.
 FADING = 0.7
@@ -54,7 +54,8 @@ class Curvature:
         self._shifted_steps = self._bfgs_steps_left = self._pairs_missed = 0
         self._log_advantage = 0.0
         free = name == "auto" and trusted
-        self._may_partition = False
+        self._may_partition = self._structured = False
+        self._retreat = 1  # the steps for which BFGS last took over from given Hessians
         if (free or name == "exact") and (first := model.hessian(point, multipliers)) is not None:
             self.b = Exact(diagonal, model, point, multipliers, first)
         elif name == "identity":
@@ -62,9 +63,9 @@ class Curvature:
         else:
             self.b = self._bfgs = self._quasi_newton(diagonal)
             self._may_partition = free and model.n >= PARTITIONED_FROM
-            if free and (given := model.given_hessian(point, multipliers)) is not None:
-                self.b = self._partition(point)
-                self.b.use_given(point, multipliers, given)
+            given = model.given_hessian(point, multipliers) if free else None
+            if given is not None and self._is_usable(given):
+                self._partition(point).use_given(point, multipliers, given)
 
     def update(self, pair: Pair, shifted: bool) -> None:
         """Learns from a step. `shifted` says that B was not convex enough to give it."""
@@ -75,9 +76,10 @@ class Curvature:
                 self.forecast.update(memory, pair.new.size)
             if self._may_partition or self._partitioned is not None:
                 memory.note_objective_structure(pair.old, pair.new)
-            undecided = self._may_partition and self._partitioned is None
+            undecided = self._may_partition and not self._structured
             if undecided and suits_partitioning(memory, pair.multipliers, self._diagonal):
-                self._partition(pair.new)
+                self._structured = True
+                self._partitioned = self._partitioned or self._partition(pair.new)
         if self._partitioned is None:
             self.b.update(memory, pair)
         else:
@@ -109,7 +111,7 @@ class Curvature:
         if "elements" in saved and (self._may_partition or self._partitioned is not None):
             self.b = self._partitioned or self._partition(point)
             self.b.adopt(self.memory, saved)
-            self._log_advantage = math.log(MOST_ADVANTAGE)
+            self._structured, self._log_advantage = self._may_partition, math.log(MOST_ADVANTAGE)
 
     def _update_and_choose(
         self, partitioned: Partitioned, pair: Pair, shifted: bool
@@ -121,18 +123,28 @@ class Curvature:
         self._bfgs_steps_left -= 1
         if self._shifted_steps >= PATIENCE:
             self._shifted_steps, self._bfgs_steps_left = 0, PATIENCE
-        if self._bfgs_steps_left <= 0 and not partitioned.has_remainder:
+        if shifted and not self._structured:
+            # Only given Hessians speak for this B, and a shift spoils what they know.
+            self._bfgs_steps_left = self._retreat = 2 * self._retreat
+        favoured = self._structured and not partitioned.has_remainder
+        if self._bfgs_steps_left <= 0 and favoured and not some(partitioned.given):
             return partitioned
         bfgs = self._caught_up_bfgs()
         if pair.noisy:
             bfgs.update(self.memory, pair)
         elif bfgs.misfit is not EMPTY and partitioned.misfit is not EMPTY:
             theirs, ours = (b.misfit.dot(b.misfit / self._diagonal) for b in (bfgs, partitioned))
-            advantage = math.sqrt((theirs + TINY) / (ours + TINY))
+            advantage = math.sqrt((theirs + TINY) / (ours + TINY)) if ours < math.inf else 0.0
             advantage = min(max(advantage, 1 / MOST_ADVANTAGE), MOST_ADVANTAGE)
             self._log_advantage = FADING * self._log_advantage + (1 - FADING) * math.log(advantage)
-        better = self._log_advantage > math.log(ADVANTAGE)
+        # Where the structure favours the partitioned B, it is BFGS that must show the advantage.
+        better = self._log_advantage > math.log(1 / ADVANTAGE if favoured else ADVANTAGE)
         return partitioned if better and self._bfgs_steps_left <= 0 else bfgs
+
+    def _is_usable(self, given: Matrix) -> bool:
+        """Given Hessians are optional here, so they must not end a run that can do without."""
+        too_large = is_dense(given) and self.model.n + self.model.p > DENSE_ORDER_LIMIT
+        return is_finite(given) and not too_large
 
     def _caught_up_bfgs(self) -> QuasiNewton:
         assert self._bfgs is not None

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..linear.lowrank import LowRank
-from ..terms.arrays import EMPTY, TINY, Array, Matrix, absolute, dense, is_dense, some
+from ..terms.arrays import EMPTY, TINY, Array, Matrix, absolute, dense, is_dense, is_finite, some
 from ..terms.model import Model
 from ..terms.point import Iterate
 from .approximation import Pair
@@ -95,6 +95,8 @@ class Partitioned(Newton):
         self.elements.fit(memory.steps, changes, np.sqrt(self.diagonal))
         if some(self.in_remainder):
             self._learn_remainder(memory, weights * self.in_remainder)
+        if some(self.given):
+            self.misfit = self.misfit + self._given_misfit(memory, pair)
 
     def improve(self, terms: SecondOrderTerms, d: Array) -> SecondOrderTerms:
         """Puts d'H d / 2 in place of the forecast, for each row that is an element."""
@@ -203,9 +205,7 @@ class Partitioned(Newton):
         if self.remainder is None:
             self.remainder = self._new_quasi_newton(self.diagonal.copy())
         depth = self.remainder.depth
-        changes = (
-            memory.row_changes(weights[:-1], depth) + weights[-1] * memory.gradient_changes[:depth]
-        )
+        changes = _changes(memory, weights, depth)
         self.remainder.learn(memory.steps[:depth], changes, some(self.in_remainder[:-1]))
         if self.remainder.misfit is not EMPTY:
             self.misfit = self.misfit + self.remainder.misfit
@@ -234,10 +234,22 @@ class Partitioned(Newton):
         return b if remainder.ndim == 1 else dense(b) + remainder
 
     def _given_hessian(self, point: Iterate, multipliers: Array) -> Matrix | None:
+        """None if it is not finite."""
         x, weights, hessian = self._given_at
-        if x is point.x and weights is multipliers:
-            return hessian
-        return self.model.given_hessian(point, multipliers)
+        if x is not point.x or weights is not multipliers:
+            hessian = self.model.given_hessian(point, multipliers)
+            self._given_at = point.x, multipliers, hessian
+        return hessian if hessian is not None and is_finite(hessian) else None
+
+    def _given_misfit(self, memory: SecantMemory, pair: Pair) -> Array:
+        """y - H s for the functions with given Hessians, which may be wrong or change quickly."""
+        x, multipliers, _ = self._given_at
+        if x is not pair.old.x:  # BFGS gave this step
+            multipliers = pair.multipliers
+        if (hessian := self._given_hessian(pair.old, multipliers)) is None:
+            return np.full(memory.n, math.inf)
+        weights = np.append(multipliers, 1.0) * self.given
+        return _changes(memory, weights, 1)[0] - hessian.dot(memory.steps[0])
 
     def _fit_metric(self, b: Matrix) -> None:
         """Shifts go where B falls short of diagonal dominance, so a shift of 1 makes it convex.
@@ -256,3 +268,8 @@ class Partitioned(Newton):
 
     def _per_function(self, entries: Array) -> Array:
         return np.bincount(self.function, entries, self.count)
+
+
+def _changes(memory: SecantMemory, weights: Array, count: int) -> Array:
+    """The newest changes in the gradient of a weighted sum of the rows and f."""
+    return memory.row_changes(weights[:-1], count) + weights[-1] * memory.gradient_changes[:count]

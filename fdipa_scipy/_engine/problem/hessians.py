@@ -20,7 +20,7 @@ class HessianSum:
         self.free, self.total, self.insist = free, total, insist
         self.small = len(free) + rows <= SPARSE_FROM
         self.assembly = Assembly((len(free), len(free)))
-        self.compressors: defaultdict[int, Compressor] = defaultdict(Compressor)
+        self.compressors: defaultdict[int, Compressor] = defaultdict(lambda: Compressor(free))
 
     def __call__(self, parts: Sequence[Matrix], sparse_rows: bool) -> Matrix | None:
         """None if a part is an operator that is too large to be worth writing out."""

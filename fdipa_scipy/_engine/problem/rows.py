@@ -127,7 +127,7 @@ class _SparseStack:
         self.sides = np.full((2, rows.starts[-1]), -1)
         self.sides[(rows.sign > 0).astype(int), rows.index] = np.arange(len(rows.index))
         self.assembly = Assembly((len(rows.index), rows.n))
-        self.compressors = [Compressor() for _ in rows.constraints]
+        self.compressors = [Compressor(rows.free) for _ in rows.constraints]
         self.constant: Matrix | None = None
 
     def _place(self, part: int, row: Array, column: Array) -> Placement:

@@ -25,7 +25,9 @@ class Compressor:
     every entry that has been nonzero so far, and soon stops changing.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, free: Array) -> None:
+        """Only the columns `free` are used later, so NaN in another is no failure."""
+        self._free = free
         self._given: Array = EMPTY
         self._position = np.zeros(0, np.intp)  # of each stored entry, in the flattened array
         self._stored: Sparse | None = None
@@ -39,10 +41,25 @@ class Compressor:
         if self._stored is not None and np.count_nonzero(values) == np.count_nonzero(matrix != 0):
             self._stored = with_data(self._stored, values)
             return self._stored
-        nonzero = (matrix != 0).ravel()
+        nonzero = self._entries_to_store(matrix).ravel()
         nonzero[self._position] = True
         self._position, (rows, columns) = nonzero.nonzero()[0], matrix.shape
         starts = np.searchsorted(self._position, np.arange(rows + 1) * columns)
         structure = matrix.take(self._position), self._position % columns, starts
         self._stored = sparse.csr_matrix(structure, matrix.shape)
         return self._stored
+
+    def _entries_to_store(self, matrix: Array) -> Array:
+        """A function that fails may return NaN everywhere, which must not fill the pattern.
+
+        One such entry in a row is enough to show the failure.
+        """
+        finite = np.isfinite(matrix)
+        stored = finite & (matrix != 0)
+        failed = ~finite[:, self._free]
+        if failed.any():
+            known = np.zeros(matrix.shape, bool)
+            known.flat[self._position] = True
+            unseen = failed.any(1) & ~(failed & known[:, self._free]).any(1)
+            stored[unseen, self._free[failed[unseen].argmax(1)]] = True
+        return stored
