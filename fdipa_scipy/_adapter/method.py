@@ -49,8 +49,9 @@ def fdipa(
     jac : callable, optional
         The gradient, ``jac(x, *args)``. By default it is differenced.
     hess : callable, optional
-        The Hessian, ``hess(x, *args)``, as an array, a sparse matrix or a `LinearOperator`. It is
-        used if every nonlinear constraint has one too; otherwise BFGS takes its place.
+        The Hessian, ``hess(x, *args)``, as an array, a sparse matrix or a `LinearOperator`. Any
+        of the objective and the nonlinear constraints may come with one. The others' are learned
+        from their gradients.
     hessp : callable, optional
         The Hessian times a vector, ``hessp(x, p, *args)``, if `hess` is not given.
     bounds : `Bounds` or sequence of (min, max), optional
