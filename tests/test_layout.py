@@ -17,10 +17,12 @@ FLOORS = {
     "curvature": 2,
     "step": 3,
     "feasibility": 2,
+    "scales": 2,
     "stopping": 4,
-    "iteration": 5,
-    "start": 6,
-    "solve": 7,
+    "diagnosis": 5,
+    "iteration": 6,
+    "start": 7,
+    "solve": 8,
 }
 
 

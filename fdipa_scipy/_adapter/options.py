@@ -32,9 +32,9 @@ PAPER = {
     "nu": 0.8,
     "scaling": "none",
     "estimate": "descent",
-    "recovery": "none",
+    "restarts": False,
     "look_ahead": False,
-    "scrutiny": "none",
+    "diagnosis": False,
 }
 
 _CHOICES: dict[str, Collection[str]] = {

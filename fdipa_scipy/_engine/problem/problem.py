@@ -232,9 +232,6 @@ class Problem(Model):
     def coarsen(self) -> bool:
         return self._differences.coarsen()
 
-    def look_further(self, point: Iterate) -> bool:
-        return self._differences.look_further(point)
-
     def differentiate(self, trial: Trial, f: float) -> Iterate | None:
         """The derivatives are taken again for as long as they show their own steps to be wrong."""
         point = super().differentiate(trial, f)

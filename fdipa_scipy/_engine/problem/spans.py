@@ -16,6 +16,7 @@ from ..terms.point import Iterate, Linearized
 SWEEPS = 3  # through rows that tie a guessed variable to one that has been placed
 CANCELLED, REMAINDER = 1e-12, 0.1  # of its terms: a smaller constant is rounding, or curvature
 MISFIT = 3e4  # a guess within this factor is kept: the slope at one point is weak evidence
+FAR_EQUALITY = 30  # times its scale: such an h shows that the spans are too short
 ROUNDS = 4  # a difference over the wrong span gives only a bound, so it is taken again
 
 
@@ -25,15 +26,39 @@ class FirstSpans:
     def __init__(self, box: Box, curved: Array, differenced: bool) -> None:
         self.box, self.curved = box, curved
         rounds = (ROUNDS if differenced else 1) if some(box.guessed) else 0
+        self._is_first = True
         self._rounds = {Linearized: rounds, Iterate: rounds}
 
     def correct(self, point: Linearized) -> bool:
         """True if a span changed."""
+        if self._is_first and type(point) is Linearized:
+            self._is_first = False
+            if _reach_equalities(self.box, point):
+                return True
         if not (left := self._rounds[type(point)]):
             return False
         changed = _correct(self.box, point, self.curved)
         self._rounds[type(point)] = left - 1 if changed else 0
         return changed
+
+
+def _reach_equalities(box: Box, point: Linearized) -> bool:
+    """An equality that is many spans away shows that its variables will move that far.
+
+    Its slope at one point may be an accident, so only variables with two bounds are believed.
+    """
+    m = len(point.g)
+    if not (point.h.size and some(far := point.equality_error > FAR_EQUALITY)):
+        return False
+    weights = np.zeros(len(point.rows))
+    weights[m:][far] = 1 / abs(point.h[far])
+    # Each variable's move, if all of a row's variables move by the same multiple of their spans.
+    counts = absolute(point.transposed).dot(weights * (point.row_scale * weights))
+    influence = absolute(point.transposed).dot(weights)
+    span = np.minimum(point.size * influence / (counts + TINY), box.width / FAR_EQUALITY)
+    longer = (span > FAR_EQUALITY * point.size) & np.isfinite(box.width)
+    box.learn(longer, 0 * span, span)
+    return some(longer)
 
 
 def _correct(box: Box, point: Linearized, curved: Array) -> bool:

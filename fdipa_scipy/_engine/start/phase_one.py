@@ -33,7 +33,7 @@ DIFFERENCE = 1e-8  # of the row's scale: the room that a step of the differences
 PATIENCE = 8  # slow steps of Levenberg-Marquardt, before min z takes over
 LOST = 1e-6  # of its span: a variable this near zero may have a far smaller one
 TOUCHING_ENDS = 4  # searches that only touch the set, before it is taken to have no interior
-ELASTIC = Settings(maxiter=200, gtol=1e-9, barrier_tol=1e-15, scrutiny="none", recovery="none")
+ELASTIC = Settings(maxiter=200, gtol=1e-9, barrier_tol=1e-15, diagnosis=False, restarts=False)
 
 
 class _Least(NamedTuple):

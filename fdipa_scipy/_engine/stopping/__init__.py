@@ -1,1 +1,1 @@
-"""Is the run done, is it stuck, and what then."""
+"""The optimality test and the stall test. They call no user function, and change nothing."""

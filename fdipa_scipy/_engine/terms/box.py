@@ -36,7 +36,15 @@ class Box:
 
     def size(self, x: Array) -> Array:
         """The span: how far each variable moves before the functions change character."""
-        return np.maximum(abs(x if self.origin is None else x - self.origin), self.unit)
+        return np.maximum(self.distance(x), self.unit)
+
+    def distance(self, x: Array) -> Array:
+        """Of each variable from its origin."""
+        return abs(x if self.origin is None else x - self.origin)
+
+    def follow(self, x: Array) -> None:
+        """A small start was no unit, if the variable has since been far larger."""
+        self.unit = np.maximum(self.unit, np.minimum(self.distance(x), 1.0))
 
     def learn(self, which: Array, x: Array, span: Array) -> None:
         """From now on these variables have this span around x."""

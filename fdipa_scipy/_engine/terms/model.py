@@ -79,10 +79,6 @@ class Model(ABC):
         """Goes back to forward differences, unless the user or the noise asked for more."""
         return False
 
-    def look_further(self, point: Iterate) -> bool:
-        """Lengthens the spans of variables that differences have never seen to matter, if any."""
-        return False
-
     def linearize(self, trial: Trial) -> Linearized | None:
         """None if the Jacobian is not finite. A trial's Jacobian is paid for only once."""
         if isinstance(trial, Linearized):
@@ -108,13 +104,24 @@ class Model(ABC):
         """With its derivatives taken anew, if those are finite."""
         return self.differentiate(point.bare(), point.f) or point
 
+    def differentiate_over(self, point: Iterate, spans: Array) -> Iterate:
+        """With its differences taken over other spans, which are then forgotten."""
+        box = self.box
+        unit, origin = box.unit, box.origin
+        box.learn(np.ones(self.n, bool), point.x, spans)
+        try:
+            return self.again(point)
+        finally:
+            box.unit, box.origin = unit, origin
+
     def with_new_spans(self, point: Iterate) -> Iterate:
         """The same derivatives, after the box has learnt other spans."""
         return self.carry(point, point, point.f)
 
-    def carry(self, point: Iterate, trial: Trial, f: float) -> Iterate:
+    def carry(self, point: Iterate, trial: Trial, f: float, size: Array | None = None) -> Iterate:
         """The trial, with the derivatives of a point so near that they cannot differ."""
-        size, jacobian = self.box.size(trial.x), Jacobian(point.jacobian, point.user_jacobians)
+        size = self.box.size(trial.x) if size is None else size
+        jacobian = Jacobian(point.jacobian, point.user_jacobians)
         row_scale = absolute(point.jacobian).dot(size)
         linearized = Linearized(trial, jacobian, point.transposed, size, row_scale)
         return Iterate(linearized, f, Gradient(point.grad, point.accuracy, point.user_grad))

@@ -77,6 +77,7 @@ class Noise(NamedTuple):
     gradient: float = 0.0  # that of the Lagrangian, times the spans
     rows: Array | float = 0.0
     measured: bool = False  # and not only inferred from rounding
+    coarse: bool = False  # it shows only over long distances, as an adaptive solver's jumps do
 
 
 class Accuracy(NamedTuple):
@@ -107,6 +108,9 @@ class Iterate(Linearized[Source]):
         self.f = f
         self.grad, self.accuracy, self.user_grad = gradient
         self.variation = float(abs(self.grad).dot(self.size))  # of f, as `row_scale` is of a row
+
+    def lagrangian_gradient(self, multipliers: Array) -> Array:
+        return self.grad + self.transposed.dot(multipliers)
 
     @property
     def slope_error(self) -> float:

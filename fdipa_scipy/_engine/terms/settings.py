@@ -9,6 +9,10 @@ from typing import Any, Protocol, TypeAlias
 
 from .arrays import Array
 
+# With more variables than this, a differenced gradient is too dear to spend on digits that no
+# longer change f.
+CHEAP_DIFFERENCES = 5
+
 Receiver: TypeAlias = Callable[[int, Any], None]
 
 
@@ -42,9 +46,9 @@ class Settings:
     # Rules that only `variant="paper"` changes.
     scaling: str = "units"  # of the first lambda and B, and of B's updates
     estimate: str = "deflected"  # the direction whose multipliers teach B and become mu
-    recovery: str = "restart"
+    restarts: bool = True  # of lambda, B and c, when the run is stuck
     look_ahead: bool = True
-    scrutiny: str = "full"  # of noise, spans, kinks and saddles, when the run stops
+    diagnosis: bool = True  # of spans, noise, kinks and saddles, when the run stops
 
     finite_diff: str = "2-point"
     absolute_step: Array | None = None

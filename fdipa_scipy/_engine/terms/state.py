@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Protocol
 
 from .arrays import EMPTY, Array
 from .point import Iterate, Trial
-from .status import Verdict
 
 
 class Residuals(NamedTuple):
@@ -17,10 +16,12 @@ class Residuals(NamedTuple):
     error: float = math.inf  # stationarity and complementarity, relative
     infeasibility: float = math.inf  # of the equalities, relative
     amplification: float = 0.0  # of the gradient, by the multipliers
+    least_gap: float = 0.0  # a duality gap too small to be worth aiming below
+    stationarity: float = math.inf  # the largest entry of grad L, times its span
     stationary: bool = False  # at most the slacks and the equalities are left
     converged: bool = False
     acceptable: bool = False  # converged, if rounding turns out to forbid more
-    final: bool = False  # the measured noise does forbid more
+    at_noise: bool = False  # the measured noise does forbid more
 
 
 class Answer(NamedTuple):
@@ -29,15 +30,6 @@ class Answer(NamedTuple):
     point: Trial
     f: float = math.nan
     residuals: Residuals = Residuals()
-
-
-class Remedy(NamedTuple):
-    """What the loop should do: go on from `point`, or end there with a verdict."""
-
-    point: Iterate
-    restart: bool = False  # with fresh lambda, B and c
-    verdict: Verdict | None = None
-    residuals: Residuals | None = None  # if the point is an earlier one
 
 
 class Learned(Protocol):
@@ -54,7 +46,7 @@ class State:
         self.best = Answer(point, point.f)  # the interior point of least merit
         self.multipliers = EMPTY  # lambda, which is positive, and mu
         self.curvature: Learned | None = None
-        self.nit, self.step_length, self.gradient_scale = 0, math.nan, 0.0
+        self.nit, self.step_length = 0, math.nan
 
     @property
     def answer(self) -> Answer:

@@ -14,10 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from ...linear.limits import refuse_dense_jacobian
-from ...terms.arrays import EPS, TINY, Array, Matrix, absolute, every, largest, max_norm
+from ...terms.arrays import EPS, TINY, Array, Matrix, absolute, largest, max_norm
 from ...terms.model import Model
-from ...terms.point import Accuracy, Gradient, Iterate, Jacobian, Linearized, Noise, Trial
-from ...terms.settings import Settings
+from ...terms.point import Accuracy, Gradient, Jacobian, Linearized, Noise, Trial
+from ...terms.settings import CHEAP_DIFFERENCES, Settings
 from ..functions import Constraint, Function, Objective
 from ..rows import Rows
 from .colouring import Colouring
@@ -32,8 +32,6 @@ MOST_GROWTH = 100  # of the step, when no signal shows
 MOST_ZEROS = 1_000_000  # in the fixed columns of a dense Jacobian
 MOST_REMEMBERED = 4_000_000  # values of one function
 REFITS = 8  # at one point
-SEEN = 1e2 * EPS  # of a function's value
-FURTHER = 1e4, 1e8, 1e12  # times the usual step
 
 
 class Gate(Protocol):
@@ -74,13 +72,13 @@ class Differences:
         if gate.function.differenced:
             self.steps[gate.function] = self.shared
         self.accuracy = self._accuracy(Noise())
-        self._seen = ~model.box.guessed  # a difference has shown that the variable matters
         self._rows: Array | None = None  # of the latest trial
         self._values: dict[Function, dict[int, Array]] = {}  # around it
         self._stencil: Stencil | None = None  # that the constraints used there
         self._jacobians: dict[Function, Matrix] = {}
         self._wanted: float | None = None  # a step that would suit the noise in f better
         self._refits = 0
+        self._signal = 0.0  # the largest change of f over a forward step
         self._spacing = self._f = 0.0  # of rounded values, which not every pair shows; the last f
 
     def jacobians(self, trial: Trial, size: Array, given: list[Matrix | None]) -> list[Matrix]:
@@ -143,29 +141,6 @@ class Differences:
                 changed |= steps.refine(max(relative, steps.relative))
         self.accuracy = self._accuracy(noise)
         return changed
-
-    def look_further(self, point: Iterate) -> bool:
-        """A variable in very large units hides in the rounding of every function."""
-        box, objective = self.model.box, self.gate.function
-        if every(self._seen) or not objective.differenced or self.shared.complex:
-            return False
-        if point.jacobian.shape[0] > box.count:
-            self._seen |= (
-                absolute(point.jacobian[box.count :]).T.dot(point.row_scale[box.count :]) > 0
-            )
-        self._move_to(point)
-        f, span = np.array([point.f]), point.size.copy()
-        for factor in FURTHER:
-            if not (blind := ~self._seen & (factor * FORWARD_STEP * span < box.width)).any():
-                break
-            lengths = np.minimum(np.where(blind, factor, 1) * FORWARD_STEP * span, box.width / 4)
-            stencil = self.place(point, np.ones(self.model.m, bool), lengths, False, False)
-            change = _relative_change(self._dense_slopes(objective, point.x, f, stencil), f)
-            # The shorter of the spans that a slope and a curvature would give.
-            span = np.where(blind & self._seen, abs(stencil.lengths) / np.sqrt(change), span)
-        self._seen[:] = True
-        box.learn(longer := span > MOST_GROWTH * point.size, point.x, span)
-        return bool(longer.any())
 
     def _accuracy(self, noise: Noise) -> Accuracy:
         forward = any(not (steps.second_order or steps.complex) for steps in self.steps.values())
@@ -242,10 +217,7 @@ class Differences:
     def _dense_slopes(
         self, function: Function, x: Array, values: Array, stencil: Stencil
     ) -> Slopes:
-        slopes = dense_slopes(*self._sampled(function, x, values), stencil)
-        if not every(self._seen):
-            self._seen |= _relative_change(slopes, values) > SEEN
-        return slopes
+        return dense_slopes(*self._sampled(function, x, values), stencil)
 
     def _sampled(self, function: Function, x: Array, values: Array) -> tuple[Probe, Array, Array]:
         """Complex steps are real ones on a function that is zero at the origin."""
@@ -269,7 +241,11 @@ class Differences:
         noise, shares = max(rounding, measured.value, TINY), abs(slopes.lengths) / point.size
         curvature = None
         if slopes.bends is None:
-            self._wanted = CENTRAL_STEP if abs(signal) < FORWARD_DIGITS * noise else None
+            # A dear gradient stays forward if it had the digits earlier: it is small because the
+            # answer is near, and a stall will show whether more is needed.
+            dear = self.model.n > CHEAP_DIFFERENCES
+            self._signal = max(abs(signal), self._signal * dear)
+            self._wanted = CENTRAL_STEP if self._signal < FORWARD_DIGITS * noise else None
         else:  # how much f varies over a span, by its slope or by its curvature
             bends = abs(slopes.bends[:, 0])
             curvature = 2 * np.maximum(bends - VISIBLE * noise, 0.0) / slopes.lengths**2
@@ -280,12 +256,9 @@ class Differences:
             self._wanted = None
         flat = not signal and min(share, slopes.share) == 1  # and not just out of room
         error = 0.0 if flat else noise * largest(1 / shares) / slopes.share
-        return self.accuracy._replace(
-            noise=measured._replace(value=noise, gradient=error), curvature=curvature
-        )
-
-
-def _relative_change(slopes: Slopes, values: Array) -> Array:
-    """The most that each step changes a value."""
-    change = abs(slopes.changes) + (0.0 if slopes.bends is None else abs(slopes.bends))
-    return (change / (abs(values) + TINY)).max(axis=1, initial=0.0)
+        # Far from zero, or by the user's choice, a forward step is longer than usual.
+        forward_step = self.accuracy.forward_step
+        if slopes.bends is None:
+            forward_step = max(forward_step, largest(shares))
+        found = measured._replace(value=noise, gradient=error)
+        return Accuracy(True, found, forward_step, self.accuracy.step, curvature)

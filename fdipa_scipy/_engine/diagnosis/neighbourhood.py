@@ -11,12 +11,18 @@ from ..terms.arrays import TINY, Array, largest, max_norm, row_norms
 from ..terms.model import Model
 from ..terms.point import Iterate, Trial
 
-HELD, IGNORED = 1e-12, 1e30  # the softness of a row within reach and of any other, relative
+# The relative softness of a row within reach, which holds it, and of any other, which frees it.
+HELD = 1e-12
+IGNORED = 1e30
+# The most Newton steps on the equalities with one Jacobian.
 CHORD_STEPS = 8
-CURVED_PUSH, STRAIGHT_PUSH = 3.0, 1e-6  # inward: of a move's square, and of the move
+# A move along the rows leans inward by this many times its square, for a curved row, and by this
+# share of itself for any row.
+CURVED_PUSH = 3.0
+STRAIGHT_PUSH = 1e-6
 
 
-class Surroundings:
+class Neighbourhood:
     """Vectors are in spans, and no variable moves by more than `reach` of its own."""
 
     def __init__(self, model: Model, point: Iterate, reach: float) -> None:
@@ -28,9 +34,9 @@ class Surroundings:
         self.system = KKTSystem(model.box)
         self.usable = self.system.factor(metric, point.jacobian, softness, metric)
 
-    def tangent(self, wish: Array) -> Array:
-        """The part of `wish` that runs along every row within reach."""
-        return self._solve(wish, np.zeros(len(self.held)))
+    def tangent(self, vector: Array) -> Array:
+        """The part of `vector` that runs along every row within reach."""
+        return self._solve(vector, np.zeros(len(self.held)))
 
     def inward(self, shares: Array | float, across: Array | float = 0.0) -> Array:
         """The shortest move that leaves each inequality within reach by this share of its scale.
@@ -54,10 +60,6 @@ class Surroundings:
         return self.system.solve(np.concatenate((top / size, rows)))[: len(size)] / size
 
 
-def lagrangian_gradient(point: Iterate, multipliers: Array) -> Array:
-    return point.grad + point.transposed.dot(multipliers)
-
-
 def iterate_at(model: Model, x: Array) -> Iterate | None:
     """None outside, or where anything is not finite."""
     trial = model.evaluate(x)
@@ -69,7 +71,7 @@ def iterate_at(model: Model, x: Array) -> Iterate | None:
 def meet_equalities(model: Model, point: Iterate) -> Iterate | None:
     """Newton steps on h alone, with the point's own Jacobian; None if the first gains nothing."""
     around, weights = (
-        Surroundings(model, point, max_norm(point.equality_error)),
+        Neighbourhood(model, point, max_norm(point.equality_error)),
         1 / (point.row_scale[model.m :] + TINY),
     )
     best: Trial = point

@@ -7,24 +7,29 @@ import math
 import numpy as np
 
 from ..terms.arrays import TINY, Array, largest
-from ..terms.model import Model
 from ..terms.point import Noise
-from ..terms.state import State
-from .surroundings import Surroundings, lagrangian_gradient
+from .case import Case
+from .neighbourhood import Neighbourhood
 
-POINTS, ORDER = 7, 3  # the lowest order at which the smooth part is gone
-LEVEL = 4  # noise gives estimates within this factor at successive orders; a smooth curve does not
-INWARD = 0.5  # of the line's length, so that curved rows do not close over it
-HIGHER = 100  # than f at the point, and than the noise
-MOST_PULL = 10  # of the objective's own
+# The points in a table, and the lowest order of differences at which the smooth part is gone.
+POINTS = 7
+ORDER = 3
+# Noise gives estimates within this factor at successive orders. A smooth curve does not.
+LEVEL_FACTOR = 4
+# The line leans inward by this share of its length, so that curved rows do not close over it.
+INWARD_SHARE = 0.5
+# A table whose values are this many times f, and the noise, has climbed the wall of a valley.
+WALL_HEIGHT = 100
+# A row's noise counts with its multiplier, up to this many times the objective's own variation.
+MOST_ROW_WEIGHT = 10
 
 
-def measure_noise(model: Model, state: State, spacing: float, offset: int) -> Noise | None:
+def estimate_noise(case: Case, spacing: float, offset: int) -> Noise | None:
     """From points this far apart in spans, the first `offset` off. None if one is outside."""
-    point, multipliers = state.point, state.residuals.multipliers
-    around = Surroundings(model, point, (offset + POINTS) * spacing)
-    wish = np.random.default_rng(0).uniform(INWARD, 1, model.n)
-    direction = around.tangent(wish) + around.inward(INWARD)
+    model, point, multipliers = case.model, case.point, case.residuals.multipliers
+    around = Neighbourhood(model, point, (offset + POINTS) * spacing)
+    random = np.random.default_rng(0).uniform(INWARD_SHARE, 1, model.n)
+    direction = around.tangent(random) + around.inward(INWARD_SHARE)
     if not (length := largest(abs(direction))) > 0:
         return None
     step, values, gradients = direction * point.size * (spacing / length), [], []
@@ -34,17 +39,18 @@ def measure_noise(model: Model, state: State, spacing: float, offset: int) -> No
             return None
         values.append(np.append(f, trial.rows))
         if not point.accuracy.differenced and (near := model.differentiate(trial, f)) is not None:
-            gradients.append(lagrangian_gradient(near, multipliers))
+            gradients.append(near.lagrangian_gradient(multipliers))
     scatter = _scatter(np.array(values))
     rows = scatter[1:] * model.curved
     # Up the wall of a steep valley, f and its rounding are far larger than at the point.
     height = np.mean([abs(value[0]) for value in values])
-    if offset > POINTS and height > HIGHER * (abs(point.f) + HIGHER * scatter[0]):
-        return measure_noise(model, state, spacing / offset, 1)
+    if offset > POINTS and height > WALL_HEIGHT * (abs(point.f) + WALL_HEIGHT * scatter[0]):
+        return estimate_noise(case, spacing / offset, 1)
     complete = len(gradients) == POINTS
     gradient = largest(_scatter(np.array(gradients)) * point.size) if complete else 0.0
     # Far from an answer the multipliers may be wild.
-    weights = np.minimum(abs(multipliers), MOST_PULL * point.variation / (point.row_scale + TINY))
+    most = MOST_ROW_WEIGHT * point.variation / (point.row_scale + TINY)
+    weights = np.minimum(abs(multipliers), most)
     return Noise(scatter.item(0) + float(weights.dot(rows)), gradient, rows, True)
 
 
@@ -54,4 +60,4 @@ def _scatter(table: Array) -> Array:
     first = np.sqrt(np.mean(lower**2, axis=0) / math.comb(2 * ORDER, ORDER))
     second = np.sqrt(np.mean(higher**2, axis=0) / math.comb(2 * ORDER + 2, ORDER + 1))
     swings = (lower.min(axis=0) < 0) & (lower.max(axis=0) > 0)
-    return np.where(swings & (first < LEVEL * second), np.maximum(first, second), 0.0)
+    return np.where(swings & (first < LEVEL_FACTOR * second), np.maximum(first, second), 0.0)

@@ -1,0 +1,73 @@
+"""Finds slopes that have passed the optimality test only because their spans are too short.
+
+Entry r_j of the Lagrangian's gradient is balanced if it is small beside the terms of which it is
+the sum, or if the decrease r_j^2 / (2 H_jj) that it promises is negligible. No span enters either.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..scales.spans import Spans
+from ..stopping.optimality import LEAST_F_SHARE, NOISE_MARGIN
+from ..terms.arrays import TINY, Array, absolute, some
+from .case import Case
+
+# A slope is balanced if it is this share of its terms, or this share of what it was at the start.
+BALANCED_SHARE = 1e-3
+FALLEN_SHARE = 1e-6
+# A decrease below this share of f is negligible.
+NEGLIGIBLE_DECREASE = 1e-7
+# A span grows by a factor between these. A variable that needs less was not hidden.
+LEAST_WIDENING = 30
+MOST_WIDENING = 1e3
+
+
+class Balance:
+    def __init__(self, case: Case) -> None:
+        self.case, point, scales = case, case.point, case.scales
+        multipliers = case.residuals.multipliers
+        self.slopes, self.curvature = abs(point.lagrangian_gradient(multipliers)), 0 * point.x
+        rows, weights = absolute(point.transposed), abs(multipliers)
+        self.terms = abs(point.grad) + rows.dot(weights)
+        # A slope that only negligible multipliers make is their own error.
+        weights[weights * point.row_scale < BALANCED_SHARE * case.gradient_scale] = 0.0
+        self.terms[abs(point.grad) + rows.dot(weights) < self.slopes / 2] = np.inf
+        # After a steep start every slope has fallen, by about the square root of f's own fall.
+        steepness = math.sqrt(max(abs(scales.start.f) / (scales.magnitude(point) + TINY), 1.0))
+        self.limits = np.maximum(
+            BALANCED_SHARE * self.terms, FALLEN_SHARE / steepness * abs(scales.start.grad)
+        )
+        self.error = point.accuracy.noise.gradient / point.size
+        if scales.last_step is not None:
+            old, new, _ = scales.last_step
+            change = new.lagrangian_gradient(multipliers) - old.lagrangian_gradient(multipliers)
+            self.include_secant(new.x - old.x, change)
+
+    def include_curvature(self, diagonal: Array) -> None:
+        self.curvature = np.maximum(self.curvature, diagonal)
+
+    def include_secant(self, step: Array, change: Array) -> None:
+        """Each secant pair gives a lower bound, H_jj >= y_j^2 / s'y."""
+        certain = np.maximum(abs(change) - NOISE_MARGIN * self.error, 0.0)
+        self.include_curvature(certain * certain / (abs(step).dot(abs(change)) + TINY))
+
+    def unbalanced(self) -> Array:
+        point, around = self.case.point, self.case.gradient_scale
+        size_of_f = min(max(abs(point.f), LEAST_F_SHARE * min(around, 1.0)), around)
+        negligible = max(NEGLIGIBLE_DECREASE * size_of_f, NOISE_MARGIN * point.accuracy.noise.value)
+        limits = np.maximum(self.limits, np.sqrt(2 * negligible * self.curvature))
+        return self.slopes > np.maximum(limits, self.error)
+
+    def longer_spans(self) -> Spans | None:
+        """Long enough for each unbalanced slope, or its curvature, to count in full."""
+        case, size = self.case, self.case.point.size
+        if not some(unbalanced := self.unbalanced() & ~case.scales.shortened):
+            return None
+        around = case.gradient_scale
+        span = np.minimum(around / self.terms, np.sqrt(around / self.curvature))
+        span = np.minimum(span, np.minimum(MOST_WIDENING * size, case.model.box.width))
+        short = unbalanced & (span > LEAST_WIDENING * size)
+        return Spans(short, span) if some(short) else None

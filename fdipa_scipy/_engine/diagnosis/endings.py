@@ -1,0 +1,47 @@
+"""Checks that end a stuck run, and call no function."""
+
+from __future__ import annotations
+
+from ..stopping.optimality import ORDER_ONE
+from ..stopping.progress import FEASIBLE
+from ..terms.point import Iterate
+from ..terms.status import Cause, Status, Verdict
+from .case import Case, Finding
+
+# A run that is stuck with x this many times its first size, and f lower, is unbounded.
+UNBOUNDED_GROWTH = 1e9
+
+
+def unbounded(case: Case) -> Finding | None:
+    point, start = case.point, case.progress.start
+    ran_off = point.extent > UNBOUNDED_GROWTH * start.extent and point.f < start.f
+    if ran_off and case.residuals.infeasibility < FEASIBLE and case.progress.acceptable is None:
+        return Finding(verdict=Verdict(Status.UNBOUNDED))
+    return None
+
+
+def acceptable_without_doubt(case: Case) -> Finding | None:
+    """An acceptable point ends the run at once, unless better differences may still improve it."""
+    point = case.point
+    needs_no_more = case.residuals.acceptable and abs(point.f) > ORDER_ONE
+    return acceptable(case) if needs_no_more or not point.accuracy.forward_step else None
+
+
+def acceptable(case: Case) -> Finding | None:
+    if (answer := case.progress.acceptable) is None:
+        return None
+    assert isinstance(answer.point, Iterate)
+    return Finding(
+        point=answer.point, residuals=answer.residuals, verdict=Verdict(Status.CONVERGED)
+    )
+
+
+def stalled(case: Case) -> Finding:
+    """The last word, with the most likely cause."""
+    causes = {
+        Cause.NOISE: case.is_noisy,
+        Cause.KINK: case.progress.at_kink,
+        Cause.GRADIENT: case.progress.went_uphill,
+    }
+    cause = next((cause for cause, seen in causes.items() if seen), None)
+    return Finding(verdict=Verdict(Status.STALLED, cause=cause))

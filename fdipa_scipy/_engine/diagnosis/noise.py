@@ -1,0 +1,127 @@
+"""Checks for noise in the functions, and for the error of forward differences."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..stopping.stall import Occasion
+from ..terms.arrays import EPS
+from ..terms.point import Noise
+from .case import Case, Finding
+from .neighbourhood import meet_equalities
+from .noise_estimate import POINTS, estimate_noise
+
+# A KKT error below this is explained by forward differences, even of exact values.
+FORWARD_ERROR = 1e-4
+# The spacing of the points that measure noise, in spans: one for rounding and printed digits, and
+# two for the jumps of an adaptive solver.
+FINE_SPACING = 1e-6
+COARSE_SPACINGS = 1e-3, 1e-2
+# The fine table starts this many spacings from the point, since a kink there would spoil it.
+FINE_OFFSET = 100
+# Two measurements differ only if they are this factor apart.
+DIFFERENT = 4
+# A fall below this share of the gradient, between two stalls, shows that the remedy failed.
+LEAST_FALL = 1e-6
+# Equalities that hold to this relative error need no more.
+MET = 1e-9
+
+
+def forward_differences_near_the_answer(case: Case) -> Finding | None:
+    return forward_differences(case) if case.residuals.error < FORWARD_ERROR else None
+
+
+def forward_differences(case: Case) -> Finding | None:
+    """Goes to second order. At a kink that would only blend the two slopes."""
+    if case.point.accuracy.forward_step and not case.progress.at_kink:
+        return Finding(noise=case.scales.noise)
+    return None
+
+
+def fine_noise(case: Case) -> Finding | None:
+    """Noise often follows |f|, so it is measured again once that has changed."""
+    point, known, places = case.point, case.scales.noise, case.log[_epoch(case)]
+    forward, size_of_f = point.accuracy.forward_step, abs(point.f)
+    if case.occasion is Occasion.SOLVED:
+        due = case.is_noisy
+    else:
+        due = case.nearly_feasible or (case.occasion is Occasion.STUCK and bool(forward))
+    unchanged = bool(places) and size_of_f / DIFFERENT <= places[-1] <= DIFFERENT * size_of_f
+    if not due or unchanged:
+        return None
+    places.append(size_of_f)
+    found = estimate_noise(case, FINE_SPACING, FINE_OFFSET)
+    if found is None or (forward and not case.scales.exceeds_rounding(found, point)):
+        return None
+    lower = case.is_noisy and found.value < known.value / DIFFERENT
+    return Finding(noise=found) if lower or _is_larger(case, found) else None
+
+
+def coarser_noise(case: Case) -> Finding | None:
+    """The run allows for some noise and still makes no progress, so there may be more."""
+    return _wiggles(case) if case.is_noisy and case.nearly_feasible else None
+
+
+def coarse_noise(case: Case) -> Finding | None:
+    """The jumps of an adaptive solver are smooth on a fine scale. This looks for them last."""
+    stalls, f = case.log["stalls"], case.point.f
+    if case.occasion is Occasion.STUCK:
+        repeated = bool(stalls) and abs(f - stalls[-1]) <= LEAST_FALL * case.gradient_scale
+        stalls.append(f)
+    else:
+        repeated = case.point.accuracy.differenced
+    return _wiggles(case) if case.nearly_feasible and (repeated or case.progress.at_kink) else None
+
+
+def equalities_upset_by_noise(case: Case) -> Finding | None:
+    """Steps that follow noise keep upsetting the equalities, so they are met by themselves."""
+    residuals = case.residuals
+    if (
+        not (case.is_noisy and case.nearly_feasible)
+        or residuals.acceptable
+        or residuals.infeasibility < MET
+    ):
+        return None
+    met = meet_equalities(case.model, case.point)
+    return None if met is None else Finding(point=met)
+
+
+def _epoch(case: Case) -> str:
+    """Noise that was measured before a variable's origin moved is measured again."""
+    origin = case.model.box.origin
+    return f"noise with {0 if origin is None else np.count_nonzero(origin)} origins"
+
+
+def _wiggles(case: Case) -> Finding | None:
+    """Each spacing is tried once for each fine measurement.
+
+    Only the noise of the values is taken, since an equality can be met closely between wiggles.
+    """
+    tried = case.log[f"wiggles {len(case.log[_epoch(case)])} of {_epoch(case)}"]
+    while len(tried) < len(COARSE_SPACINGS):
+        tried.append(case.point.f)
+        if value := _noise_in_two_places(case, COARSE_SPACINGS[len(tried) - 1]):
+            return Finding(
+                noise=case.scales.noise._replace(value=value, measured=True, coarse=True)
+            )
+    return None
+
+
+def _noise_in_two_places(case: Case, spacing: float) -> float:
+    """Noise beyond the known, or 0. A steep edge looks rough in one place, but soon fades."""
+    values = []
+    for offset in (1, POINTS):
+        if (found := estimate_noise(case, spacing, offset)) is None:
+            break
+        if not _is_larger(case, Noise(found.value)):
+            return 0.0
+        values.append(found.value)
+    return min(values, default=0.0)
+
+
+def _is_larger(case: Case, found: Noise) -> bool:
+    """Than the noise that the point's derivatives assume, and than rounding."""
+    assumed = case.point.accuracy.noise
+    rounding = EPS * max(abs(case.point.f), min(case.gradient_scale, 1.0))
+    pairs = (found.value, assumed.value), (found.gradient, assumed.gradient)
+    return any(new > DIFFERENT * max(old, rounding) for new, old in pairs)

@@ -1,0 +1,129 @@
+"""Checks for spans that the steps alone do not correct."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..scales.spans import SPAN_MARGIN, TOO_LONG, Spans, influence_on_rows, size_of_terms
+from ..stopping.stall import Occasion
+from ..terms.arrays import TINY, largest, some
+from ..terms.point import Noise
+from .case import Case, Finding
+from .noise import DIFFERENT, fine_noise
+
+# An |x| above this may be only an offset, as of a date or a position on a map.
+FAR_FROM_ZERO = 1e3
+# The span of such a variable is this many times the distance that it has travelled.
+SPAN_PER_TRAVEL = 1e2
+# A second difference above this share of |f| suggests a step long enough to bias the answer.
+LONG_STEP_BEND = 1e-5
+# The truncation error shows against a step this many times shorter. That is tried so often in a run.
+SHORTER = 30
+MOST_TRIES = 8
+# A variable is hidden if a move by its span changes each function by less than this share.
+LEAST_INFLUENCE = 1e-4
+# It is then moved by these multiples of its span, until f changes by this share of its terms.
+PROBE_LENGTHS = 1e-1 * 1e3 ** np.arange(5)
+VISIBLE_SHARE = 1e-6
+
+
+def offset_variables(case: Case) -> Finding | None:
+    """A variable that hardly moves, far from zero, is a date or a position: |x| is no span."""
+    point = case.point
+    if point.extent < FAR_FROM_ZERO or (
+        case.occasion is Occasion.SLOW and not case.nearly_feasible
+    ):
+        return None
+    if case.occasion is Occasion.STUCK:
+        # Noise holds a variable still too, and then its span is right.
+        if found := fine_noise(case):
+            return found
+        if not case.progress.steps:
+            return None
+    span = np.maximum(SPAN_PER_TRAVEL * abs(point.x - case.model.box.start), 1.0)
+    offset = np.minimum(point.size, abs(point.x)) > np.maximum(DIFFERENT * span, FAR_FROM_ZERO)
+    if not some(offset):
+        return None
+    # Noise that was measured over the wrong span, and so far away, is forgotten.
+    noise = Noise(measured=True) if case.scales.noise.measured else None
+    return Finding(Spans(offset, span), noise, fresh=case.occasion is Occasion.SLOW)
+
+
+def hidden_variables(case: Case) -> Finding | None:
+    """A variable in units far larger than its span has a slope that differences cannot resolve.
+
+    Each variable that has hardly mattered to any function is moved ever farther, until f responds.
+    """
+    model, point, scales, rounds = case.model, case.point, case.scales, case.log["hidden"]
+    if point.user_grad is not None or not point.accuracy.step or len(rounds) == MOST_TRIES:
+        return None
+    terms = min(case.gradient_scale, max(abs(point.f), 1.0))
+    slopes = scales.slopes_seen
+    if point.accuracy.curvature is not None:
+        slopes = np.maximum(slopes, point.accuracy.curvature * point.size)
+    influence = (slopes / (terms + TINY) + influence_on_rows(point, model.box)) * point.size
+    if not some(hidden := influence < LEAST_INFLUENCE):
+        return None
+    rounds.append(point.f)
+    terms = terms or scales.magnitude(point)
+    visible = max(VISIBLE_SHARE * terms, SHORTER * point.accuracy.noise.value)
+    span = point.size.copy()
+    for j in np.flatnonzero(hidden):
+        span[j] = _span_by_probing(case, j, visible, terms)
+    longer = span > SHORTER * point.size
+    return Finding(Spans(longer, span), fresh=True) if some(longer) else None
+
+
+def _span_by_probing(case: Case, axis: int, visible: float, terms: float) -> float:
+    """The move along an axis that would change the Lagrangian by `terms`. Its span, if that never responds."""
+    model, point = case.model, case.point
+    size, unit = point.size[axis], np.eye(1, model.n, axis)[0]
+    for length in size * PROBE_LENGTHS:
+        for side in (1, -1):
+            trial = model.evaluate(point.x + side * length * unit)
+            if trial is not None and math.isfinite(f := model.objective(trial)):
+                break
+        else:
+            break
+        if (
+            change := abs(f - point.f + case.residuals.multipliers.dot(trial.rows - point.rows))
+        ) > visible:
+            # The change may come from a slope or from a curvature, which gives the shorter span.
+            return length * math.sqrt(terms / change)
+    return size
+
+
+def long_difference_steps(case: Case) -> Finding | None:
+    """Takes the differences again with shorter steps, and shortens the spans where that matters.
+
+    It matters if the slope changes by more than its noise, or if both steps find the same
+    curvature, which is then real, and so high that the span is too long by `scales.spans`.
+    """
+    point, model, tries = case.point, case.model, case.log["difference steps"]
+    step, curvature = point.accuracy.step, point.accuracy.curvature
+    # Among an integrator's wiggles a shorter step follows one, which would pass for truncation.
+    if not step or case.scales.noise.coarse or len(tries) == MOST_TRIES:
+        return None
+    if case.occasion is Occasion.SOLVED:
+        bend = 0.0 if curvature is None else largest(curvature * (step * point.size) ** 2)
+        if not bend > LONG_STEP_BEND * case.scales.magnitude(point):
+            return None
+    elif case.progress.at_kink or not case.nearly_feasible:
+        return None
+    tries.append(point.f)
+    span, multipliers = point.size / SHORTER, case.residuals.multipliers
+    shorter = model.differentiate_over(point, span)
+    slopes = point.lagrangian_gradient(multipliers) * point.size
+    change = abs(shorter.lagrangian_gradient(multipliers) * point.size - slopes)
+    noise = DIFFERENT * SHORTER * point.accuracy.noise.gradient
+    chosen = change > max(noise, largest(abs(slopes)) / DIFFERENT)
+    if curvature is not None and (other := shorter.accuracy.curvature) is not None:
+        measured = np.sqrt(size_of_terms(point, model.box, case.scales) / (curvature + TINY))
+        measured = np.maximum(SPAN_MARGIN * measured, abs(point.x))
+        stiff = (abs(other - curvature) < curvature / DIFFERENT) & (
+            point.size > TOO_LONG / SPAN_MARGIN * measured
+        )
+        chosen, span = chosen | stiff, np.where(stiff, measured, span)
+    return Finding(Spans(chosen, span)) if some(chosen) else None

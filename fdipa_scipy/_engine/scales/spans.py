@@ -1,0 +1,101 @@
+"""Corrects the spans, for which x0 is only a hint, from the slopes and curvatures of the run.
+
+A variable's span is how far it moves before the functions change character. With T the size of
+the terms of f, a slope g and a curvature H along the variable give the measured span
+
+    max(T / |g|, sqrt(T / H)),
+
+the shortest move that changes f by T. Both are needed: a kink has a huge H and a bounded slope,
+and a costly variable at its bound has a huge slope and no curvature.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..terms.arrays import TINY, Array, absolute, largest, some
+from ..terms.box import Box
+from ..terms.point import Iterate
+from .scales import Scales
+
+# A span is corrected once it is this many times the measured one,
+TOO_LONG = 300.0
+# and then to this many times the measured one, since H from a secant pair is only a lower bound.
+SPAN_MARGIN = 10.0
+# A difference step that changes f by this share of T is too long, whatever noise f may have.
+COARSE_DIFFERENCE = 1e-3
+# A secant pair counts if the trapezoid rule gives the change in f to this share of s'y.
+SECANT_MISMATCH = 0.5
+# A small entry of x0 is no unit if it has less than this share of an average variable's influence.
+LEAST_INFLUENCE = 0.3
+# One point is weak evidence, so a span grows by at most this factor on it.
+MOST_FIRST_GROWTH = 1e3
+
+
+class Spans(NamedTuple):
+    """New spans for the variables that are `chosen`."""
+
+    chosen: Array
+    span: Array
+
+
+def shortened_spans(point: Iterate, box: Box, scales: Scales) -> Spans | None:
+    """For the variables whose spans the last step, or the point's differences, show to be too long."""
+    slope_effects = scales.slopes_seen * point.size
+    if not largest(slope_effects) > TOO_LONG * scales.magnitude(point):
+        return None
+    terms = size_of_terms(point, box, scales)
+    curvature = _secant_curvature(point, scales)
+    step, bends = point.accuracy.step * point.size, point.accuracy.curvature
+    if bends is not None:
+        curvature = np.maximum(curvature, bends * (bends * step**2 > COARSE_DIFFERENCE * terms))
+    measured = np.maximum(terms / (scales.slopes_seen + TINY), np.sqrt(terms / (curvature + TINY)))
+    if point.accuracy.forward_step:
+        # The slope may be all truncation error, H h / 2, which gives a curvature too.
+        coarse = abs(point.grad) * step > COARSE_DIFFERENCE * terms
+        measured[coarse] = np.minimum(measured, np.sqrt(terms * step / (abs(point.grad) + TINY)))[
+            coarse
+        ]
+    # No span falls below |x| here: the walls of a steep valley would pass for a far origin.
+    span = np.maximum(SPAN_MARGIN * measured, abs(point.x))
+    chosen = (point.size > TOO_LONG / SPAN_MARGIN * span) & (terms > 0)
+    return Spans(chosen, span) if some(chosen) else None
+
+
+def lengthened_first_spans(point: Iterate, box: Box) -> Spans | None:
+    """For the small entries of x0 that hardly matter to any function over their supposed unit."""
+    # A very small entry with no bounds around it is likely meant, as a capacitance in farads is.
+    ceiling = np.minimum(box.width, 1.0)
+    if not some(small := (point.size < ceiling) & (~box.guessed | np.isfinite(box.width))):
+        return None
+    influence = abs(point.grad) * (len(point.x) / (point.variation + TINY))
+    influence += influence_on_rows(point, box)
+    growth = np.minimum(LEAST_INFLUENCE / (influence * point.size + TINY), MOST_FIRST_GROWTH)
+    chosen = small & (growth > 1) & (point.variation > 0)
+    return Spans(chosen, np.minimum(growth * point.size, ceiling)) if some(chosen) else None
+
+
+def influence_on_rows(point: Iterate, box: Box) -> Array:
+    """The share of its own terms by which a unit move of each variable changes a row, summed."""
+    weights = 1 / (point.row_scale + abs(point.rows) + TINY)
+    weights[: box.count] = 0.0
+    return absolute(point.transposed).dot(weights)
+
+
+def size_of_terms(point: Iterate, box: Box, scales: Scales) -> float:
+    """T: the larger of |f| and the sum of |slope * x|. It does not depend on the spans."""
+    terms = float(abs(point.grad).dot(box.distance(point.x)))
+    return max(scales.magnitude(point), terms)
+
+
+def _secant_curvature(point: Iterate, scales: Scales) -> Array:
+    """A lower bound on each H_jj. For a convex f, (H s)_j^2 <= H_jj s'H s."""
+    if scales.last_step is not None:
+        old, new, _ = scales.last_step
+        step, change = new.x - old.x, new.grad - old.grad
+        along, mean_slope = float(step.dot(change)), float(step.dot(old.grad + new.grad)) / 2
+        if abs(new.f - old.f - mean_slope) < SECANT_MISMATCH * along:
+            return change * change / along
+    return np.zeros(len(point.x))
