@@ -43,7 +43,7 @@ def check_derivatives(problem: Problem, point: Trial) -> None:
         return
     if not problem.function.differenced:
         _report(problem, point, _gradient(problem, point))
-    if not (problem.differenced or problem.missing_hessians):
+    if not problem.differenced and problem.with_hessian.any():
         _report(problem, point, _hessians(problem, point))
 
 
@@ -94,16 +94,19 @@ def _hessians(problem: Problem, point: Iterate) -> Iterator[_Comparison]:
     columns = np.array([j for j in columns if None not in neighbours[j]], int)
     scale = (point.variation or 1.0) / np.maximum(point.row_scale, 1e-100)
     arbitrary = (2 + np.cos(np.arange(len(scale)))) * scale * problem.curved * (point.row_scale > 0)
+    given = problem.with_hessian
+    arbitrary, of_f = arbitrary * given[:-1], float(given[-1])
+    hessian_at = problem.given_hessian if problem.missing_hessians else problem.hessian
     for name, weights in (("hess", 0 * arbitrary), ("hess of the constraints", arbitrary)):
-        hessian = problem.hessian(point, weights)
+        hessian = hessian_at(point, weights)
         if hessian is None or not columns.size:
             return
-        here = point.grad + point.transposed.dot(weights)
+        here = of_f * point.grad + point.transposed.dot(weights)
         found = []
         for k in range(len(STEPS)):
             near = [(j, neighbours[j][k]) for j in columns]
             slopes = [
-                (p.grad + p.transposed.dot(weights) - here) / (p.x - point.x)[j]
+                (of_f * p.grad + p.transposed.dot(weights) - here) / (p.x - point.x)[j]
                 for j, p in near
                 if p
             ]

@@ -7,6 +7,7 @@ The objective and its derivatives are called only where every inequality is foun
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
 import weakref
@@ -63,6 +64,7 @@ class Problem(Model):
         self.pause = self._check_time if settings.maxtime < math.inf else None
         self.total, self._lower, self._upper, self._x0 = len(x0), lower.copy(), upper.copy(), x0
         self._choose_variables()
+        self._given_hessians_work = False
         self.waiting = _tiers(constraints)
         self._called: list[int] = []  # the admitted constraints, in the order of their tiers
         nothing = np.zeros((0, self.total))  # until its turn, a constraint has no rows
@@ -200,8 +202,16 @@ class Problem(Model):
 
     def given_hessian(self, point: Iterate, multipliers: Array) -> Matrix | None:
         any_given = any(function.has_hessian for function in (self.function, *self.constraints))
-        mixed = any_given and self.missing_hessians
-        return self._sum_of_hessians(point, multipliers) if mixed else None
+        if not (any_given and self.missing_hessians):
+            return None
+        if self._given_hessians_work:
+            return self._sum_of_hessians(point, multipliers)
+        # The run can do without them, and a placeholder must not end it.
+        with contextlib.suppress(Exception):
+            hessian = self._sum_of_hessians(point, multipliers)
+            self._given_hessians_work = True
+            return hessian
+        return None
 
     def _sum_of_hessians(self, point: Iterate, multipliers: Array) -> Matrix | None:
         assert point.inside
