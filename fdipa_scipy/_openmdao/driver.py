@@ -124,7 +124,7 @@ class FDIPADriver(Driver):  # type: ignore[misc]
         options, maxruns = self._fdipa_options(size)
         model = ScaledModel(self, maxruns)
         try:
-            result = self._optimize(model, options)
+            result = self._call_fdipa(model, options)
         except KeyboardInterrupt as interrupt:
             # Another run would keep the user waiting, so the model is put back without one.
             result = self.optimize_result = getattr(interrupt, "result", self.optimize_result)
@@ -136,7 +136,7 @@ class FDIPADriver(Driver):  # type: ignore[misc]
         self._print_outcome(result)
         return self.fail
 
-    def _optimize(self, model: ScaledModel, options: dict[str, Any]) -> OptimizeResult:
+    def _call_fdipa(self, model: ScaledModel, options: dict[str, Any]) -> OptimizeResult:
         bounds = Bounds(*model.bounds)
         guards = model.take_linear_constraints(_first_point(model.x0, bounds, options))
         jac = model.totals if model.has_derivatives else None

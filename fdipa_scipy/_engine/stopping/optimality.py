@@ -151,6 +151,15 @@ class KKTErrors:
         steepness = max(1.0, max_norm(point.grad) / ORDER_ONE_GRADIENT)
         return largest(self.lagrangian) <= tolerance * steepness
 
+    def is_small_unscaled(self, tolerance: float) -> bool:
+        """Whether grad L is small beside the gradient in the user's own units, as others measure it.
+
+        That is worth a last step where derivatives are exact, but the verdict does not rest on it.
+        """
+        if self.point.accuracy.differenced:
+            return True
+        return largest(self.lagrangian) <= tolerance * max(largest(self.scales.slopes_nearby), 1.0)
+
     def is_credible(self, targets: Targets, progress: Progress) -> bool:
         """Small residuals prove nothing if any of these four holds."""
         point, start, acceptable = self.point, self.scales.start, targets.acceptable
@@ -203,6 +212,7 @@ def judge(errors: KKTErrors, decrease: float, targets: Targets, progress: Progre
     stationary = (
         errors.is_stationary(wanted.stationarity)
         and errors.meets_absolute(wanted.absolute)
+        and errors.is_small_unscaled(acceptable.stationarity)
         and errors.is_exhausted(decrease, wanted.decrease)
     )
     converged = is_acceptable and stationary and errors.is_complementary_and_feasible(wanted)
