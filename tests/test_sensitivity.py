@@ -127,6 +127,17 @@ def test_every_variable_may_be_fixed():
     assert_allclose([found.x[0], found.fun], [[1], [6]])
 
 
+def test_a_vertex_at_which_the_hessian_is_only_rounding():
+    def problem(p):
+        rows = LinearConstraint([[1, 2], [2, 1]], 2 + p[0], 2 + p[0])
+        return {
+            "fun": lambda x: (1 + p[0]) * x[0] + 0.3 * math.sin(p[0]) * x[1],
+            "constraints": rows,
+        }
+
+    assert_allclose(derivatives_of(problem, 0.0, [0, 0]).x, [[1 / 3], [1 / 3]], rtol=1e-8)
+
+
 def varied_hs71(p, order=0):
     problem = hs71(order)
     del problem["x0"]
@@ -275,6 +286,13 @@ def test_the_covariance_of_a_regression_on_calendar_years():
 
     res = solve(fun, [0, 0], jac=lambda x: design.T @ (design @ x - data))
     assert_allclose(inverse_hessian(res, fun), np.linalg.inv(design.T @ design), rtol=1e-4)
+
+
+def test_a_variable_that_an_equality_pins_has_no_variance():
+    """f is zero at the answer, so the step of x[0] is far shorter than that of x[1]."""
+    problem = {"fun": lambda x: (x[0] - 1e-6) ** 2, "constraints": eq(lambda x: x[1] ** 2 - 1)}
+    res = solve(x0=[1e-6, 1], **problem)
+    assert_allclose(inverse_hessian(res, **problem), np.diag([0.5, 0]), atol=1e-6)
 
 
 def noisy(size):

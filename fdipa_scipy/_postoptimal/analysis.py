@@ -19,8 +19,8 @@ from .groups import groups_of
 from .refusals import NoDerivative, main_entries
 from .result import Reported
 from .smoothness import SmoothnessCheck
-from .stencil import generic
-from .steps import FIRST_STEP_AT_ZERO, StepSearch
+from .stencil import Stencil, generic
+from .steps import FIRST_STEP_AT_ZERO, Growth, StepSearch, modest_steps
 from .survey import Survey
 
 Value = TypeVar("Value")
@@ -61,12 +61,13 @@ class Analysis:
     derivatives: Derivatives
     newton: NewtonStep
 
-    def __init__(self, family: Family, reported: Reported, explore: bool = False) -> None:
+    def __init__(self, family: Family, reported: Reported, kind: Growth = Growth.USUAL) -> None:
         self.family, self.reported, self.refuse = family, reported, family.refuse
         x = reported.start(family)
         self.weights, self.groups = reported.weights(family), groups_of(family)
         self.suspects = np.zeros(0, int)  # The axes that may have a kink.
-        self._choose_steps(x, explore)
+        self.kind = kind
+        self._choose_steps(x)
         self.inset = np.zeros(family.n)  # How far inside Newton's last step was made to end.
         self.same_problem = reported.is_of(family, self.survey.values, self.survey.noise)
         self.confirmed = self.same_problem and reported.success
@@ -82,18 +83,16 @@ class Analysis:
                 raise
             if len(self.suspects):
                 raise self.refuse.kink(self.suspects) from None  # It explains the other findings.
-            short = first.stencil.h <= SHORT * abs(first.stencil.x) + 1e3 * FIRST_STEP_AT_ZERO
-            # Over such short steps, rounding may have hidden the curvature.
-            if self.confirmed and short.all() and not self.search.explore:
-                return Analysis(self.family, self.reported, explore=True).run(question)
+            if self.confirmed and (kind := self._second_chance(first.stencil)) is not None:
+                return Analysis(self.family, self.reported, kind).run(question)
             try:
                 first.require(generic(len(first.stencil.steps)), tangent=False)
             except NoDerivative as kink:
                 raise kink from None
             raise
-        if outcome.finding.error > PROMISED and len(self.suspects):
-            raise self.refuse.kink(self.suspects)
         check = self.smoothness()
+        if outcome.finding.error > PROMISED and len(self.suspects):  # A kink passes for noise.
+            raise self.refuse.kink(self.suspects)
         no_parameters = np.zeros(len(self.family.p))
         check.require(generic(len(self.stencil.steps)), tangent=False)
         for direction in self.newton.system.tangents():
@@ -101,6 +100,14 @@ class Analysis:
         for direction in outcome.finding.directions:
             check.require(direction)
         return outcome
+
+    def _second_chance(self, stencil: Stencil) -> Growth | None:
+        """Another way to choose the steps, if the failure may be theirs."""
+        if self.kind is not Growth.USUAL:
+            return None
+        if np.all(stencil.h <= SHORT * abs(stencil.x) + 1e3 * FIRST_STEP_AT_ZERO):
+            return Growth.EXPLORING  # Rounding may have hidden the curvature.
+        return Growth.MODEST if np.any(stencil.h > FAR * modest_steps(stencil.x)) else None
 
     def _converge(self, question: Callable[[Analysis], Outcome[Value]]) -> Outcome[Value]:
         goal = FIRST_GOAL
@@ -134,9 +141,9 @@ class Analysis:
         last, before = (move / self.stencil.h for move in moves[:-3:-1])
         raise (self.refuse.flat if last @ before > 0 else self.refuse.kink)(main_entries(last))
 
-    def _choose_steps(self, x: Array, explore: bool = False) -> None:
+    def _choose_steps(self, x: Array) -> None:
         self.survey = Survey(self.family, self.groups, x)
-        self.search = StepSearch(self.survey, self.weights, explore)
+        self.search = StepSearch(self.survey, self.weights, self.kind)
         self.stencil = self.search.run()
         self.suspects = np.union1d(self.suspects, np.flatnonzero(self.search.roughness.like_a_kink))
 
@@ -219,7 +226,7 @@ class Analysis:
         extent = 1 + abs(move)
         at_zero = np.all(abs(self.stencil.x / self.stencil.h + move) < NEAR * extent)
         change = abs(gradient) @ extent + extent @ (abs(self.derivatives.hessian.value) @ extent)
-        return bool(at_zero and abs(self.survey.values[-1]) < change and not self.search.explore)
+        return bool(at_zero and abs(self.survey.values[-1]) < change and self.kind is Growth.USUAL)
 
     def _take_newton_step(self) -> None:
         """It ends on the active rows, so it is drawn a little towards the stencil's centre."""
@@ -234,8 +241,10 @@ class Analysis:
         self.weights = self.newton.weights.copy()
         self.weights[: self.family.m] = np.maximum(self.weights[: self.family.m], 0.0)
         self.inset = x - target
-        if (explore := self._lacks_scale()) or max_norm(move) > FAR:
-            self._choose_steps(x, explore or self.search.explore)
+        if lacks_scale := self._lacks_scale():
+            self.kind = Growth.EXPLORING
+        if lacks_scale or max_norm(move) > FAR:
+            self._choose_steps(x)
         else:
             self.survey.move_to(x)
             self.stencil = self.search.place()

@@ -21,6 +21,7 @@ REFINEMENTS = 40  # Steps of the Krylov method that undoes the factors' regulari
 SOLVED = 1e-4  # A relative residual above this shows a singular matrix.
 SIGNIFICANT = 10.0  # A quantity is not zero if it is this many times its error.
 LEAST_ROW_ERROR = 1e-11  # Relative: rows that are closer to dependent count as dependent.
+LEAST_CURVATURE_SIZE = 1e-4  # Of the gradient: scaling by a Hessian near zero would lose dx.
 ERROR_SAMPLES = 3  # Of random signs for the errors of the entries.
 POWER_STEPS = 3  # Of inverse iteration.
 
@@ -71,7 +72,11 @@ class Factors:
             if not np.linalg.norm(left) < np.linalg.norm(residual):
                 break
             z, residual = better, left
-        return z, residual
+        # One plain step more makes the small entries accurate too, and not only the norm.
+        better = z + self.rough_solve(residual)
+        left = rhs - self.matrix @ better
+        rounding = 4 * EPS * (max_norm(rhs) + max_norm(z))
+        return (better, left) if max_norm(left) <= max_norm(residual) + rounding else (z, residual)
 
 
 class ActiveSystem:
@@ -88,7 +93,8 @@ class ActiveSystem:
         self.row_size = np.sqrt(jacobian.value[active].power(2) @ np.ones(n))
         if not self.row_size.all():
             raise refuse.dependent(active[self.row_size == 0])
-        self.curvature_size = max_norm(hessian.value.data) or max_norm(hessian.error.data) or 1.0
+        least = LEAST_CURVATURE_SIZE * max_norm(jacobian.value[-1].data)
+        self.curvature_size = max(max_norm(hessian.value.data), least) or 1.0
         scale = _diagonal(1 / self.row_size)
         self.rows, self.row_errors = (scale @ matrix[active] for matrix in jacobian)
         self.hessian, self.hessian_errors = (matrix / self.curvature_size for matrix in hessian)

@@ -101,7 +101,7 @@ class Refusals:
             f"{_NONE}, because of a kink in {self.axes(axes)}: a slope or a curvature differs "
             "from one side to the other (abs, max, min), or from the `jac` or `hess` that was "
             "given. Write a kink as constraints on an extra variable; check given derivatives "
-            "with `check_derivatives=True`."
+            "with `check_derivatives=True`. Strong noise can look like a kink too."
         )
 
     def no_room(self, axes: Array) -> NoDerivative:

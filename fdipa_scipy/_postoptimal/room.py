@@ -19,6 +19,7 @@ CUT = 4.0  # A step that does not fit is divided by this.
 RELATIVE_STEP = 1e-2  # The share of a variable's span that `inward_move` takes a step to be.
 BALANCINGS = 4  # Attempts to shorten a long lean by shortening the steps that cause it.
 KEPT_ROOM = 0.85  # Of the room planned: what the centre must really have.
+USABLE_ROOM = 0.3  # Of the room planned: what will do if no reach keeps more.
 PLANNED_ROOM = 1.25  # About what `inward_move` makes of the room asked for.
 LEAN_STEPS = (6.0, 30.0)  # The lean may be this long: always, and where nothing is rough.
 FAIR_SHARE = 0.1  # Of a row's room: a variable whose step moves it far less may catch up,
@@ -165,11 +166,14 @@ def _balance(plan: Plan, stretch: Array) -> Array:
 def _verified(survey: Survey, stencil: Stencil, plan: Plan) -> Stencil:
     """Corrects the lean, or else shortens the reach, until the rows do leave the room planned."""
     family, m, jacobian, room = survey.family, len(plan.room), plan.jacobian, plan.room
+    usable = None
     for attempt in range(VERIFICATIONS if stencil.lean.any() else 0):
         reach, lean = stencil.reach, stencil.lean / stencil.h
         rows = family.many([stencil.centre(reach)], family.parts[:-1])[0, :m]
         if np.all(rows < -KEPT_ROOM * reach * room):
-            break
+            return stencil
+        if usable is None and np.all(rows < -USABLE_ROOM * reach * room):
+            usable = stencil
         missed = (rows - survey.values[:m]) / reach - jacobian @ lean
         if attempt < CORRECTIONS and np.isfinite(missed).all():
             lean = _lean(survey, stencil.h, jacobian, room + (room > 0) * np.maximum(missed, 0.0))
@@ -177,4 +181,4 @@ def _verified(survey: Survey, stencil: Stencil, plan: Plan) -> Stencil:
                 stencil = stencil._replace(lean=lean * stencil.h)
                 continue
         stencil = stencil._replace(reach=reach / 2)
-    return stencil
+    return usable or stencil

@@ -40,6 +40,7 @@ class Roughness:
     def forget(self) -> None:
         size = len(self.like_a_kink)
         self.limit, self._ceiling = np.full((2, size), np.inf)
+        self.like_a_kink[:] = False
         self._cuts, self._skips = np.zeros((2, size), int)
         self._before_skips, self._ripple = np.zeros(size), np.zeros(0)
 

@@ -50,6 +50,7 @@ class SmoothnessCheck:
         self.weights, self.rows = weights, np.append(rows, family.count - 1)
         self.differenced = np.zeros(family.count)
         self.differenced[family.rows_of(family.differenced)] = 1.0
+        self._worst = 0  # The entry with the largest jump, when a direction was first tried.
         self.at_answer = family.gradient(stencil.x, weights, family.with_gradient)
 
     def require(self, direction: Array, tangent: bool = True) -> None:

@@ -7,6 +7,8 @@ quadratic over it. Neither test depends on units or on origins.
 
 from __future__ import annotations
 
+from enum import Enum, auto
+
 import numpy as np
 
 from .._engine.terms.arrays import EPS, TINY, Array
@@ -38,15 +40,27 @@ ROUNDS = 40
 NOISE_ROUNDS = 4
 
 
-class StepSearch:
-    def __init__(self, survey: Survey, weights: Array, explore: bool = False) -> None:
-        """`weights` are the multipliers, and 1 for the objective.
+class Growth(Enum):
+    """How far the steps grow. The usual way comes first, and the others if it fails."""
 
-        Where x and f are both zero, nothing but the functions' shape shows a length. Then the
-        search must `explore`: go on until it meets noise, curvature or a limit.
-        """
+    USUAL = auto()
+    # Where x and f are both zero, nothing but the functions' shape shows a length. So the steps
+    # grow until they meet noise, curvature or a limit.
+    EXPLORING = auto()
+    # A variable in which every row is nearly linear gets a long step, and its products with the
+    # others may then swamp them. So no step exceeds `modest_steps`.
+    MODEST = auto()
+
+
+def modest_steps(x: Array) -> Array:
+    return WANTED_SHARE * np.maximum(abs(x), 1.0)
+
+
+class StepSearch:
+    def __init__(self, survey: Survey, weights: Array, kind: Growth) -> None:
+        """`weights` are the multipliers, and 1 for the objective."""
         self.survey, self.family, self.weights = survey, survey.family, weights
-        self.explore = explore
+        self.explore, self.modest = kind is Growth.EXPLORING, kind is Growth.MODEST
         self.at = np.concatenate((survey.x, self.family.p))
         self.is_parameter = np.arange(len(self.at)) >= self.family.n
         self.wanted = np.maximum(FIRST_STEP * abs(self.at), FIRST_STEP_AT_ZERO)
@@ -58,6 +72,8 @@ class StepSearch:
 
     def _forget_limits(self) -> None:
         self.ceiling = np.maximum(abs(self.at), LONGEST_STEP_AT_ZERO)
+        if self.modest:
+            self.ceiling[~self.is_parameter] = modest_steps(self.survey.x)
         width = self.family.gate.box.width
         self.ceiling[: len(width)] = np.minimum(self.ceiling[: len(width)], WIDTH_SHARE * width)
         self.widest = self.ceiling.copy()
@@ -166,7 +182,7 @@ class StepSearch:
         # All steps are kept in proportion, also where some other reason than digits lengthens one.
         least = LEAST_STEP * abs(self.at) / steps
         gap = self.weights[: self.family.m] @ -self.survey.values[: self.family.m]
-        raised = max(magnitude_at(least).max(), gap / CONVERGED)
+        raised = magnitude_at(least).max()
         if self.explore or np.any(self.failures[self.is_parameter] > PARDONS):
             # A multiplier's term shows a length too: that at which the curvature outweighs it.
             held = abs(terms.linear[:-1]).T @ weights[:-1]
@@ -174,7 +190,7 @@ class StepSearch:
             further = EXPLORATION * magnitude_at(np.ones(len(steps))).max()
             raised = max(raised, min(further, EXPLORATION * shown.min(initial=np.inf)))
         limited = magnitude_at(np.minimum(self.roughness.limit, self.ceiling) / steps)
-        raised = min(raised, limited[limited > 0].min(initial=np.inf))
+        raised = max(min(raised, limited[limited > 0].min(initial=np.inf)), gap / CONVERGED)
 
         # An active row needs digits of its own, whatever its multiplier.
         lacking = WANTED_SHARE**2 * magnitudes / (change + TINY) * near * self.is_curved
