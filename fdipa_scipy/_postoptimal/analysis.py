@@ -30,6 +30,7 @@ FINEST_GOAL = 1e-11  # The same, once the result has shown that it needs more di
 GOOD = 2e-4  # An estimated error of the result that calls for no more work.
 PROMISED = 1e-3  # A result whose estimated error is larger comes with a warning.
 SHORT = 1e-4  # Of |x|: steps are this short only where f is about zero.
+KINK_ERROR = 1e-2  # An estimated error above this confirms a kink that the steps suggested.
 USELESS = 5e-2  # A result whose estimated error is larger is refused.
 DRIFT_WITH_VALUES = 3e-5  # How much Newton's step may still change the result, relatively.
 DRIFT_WITH_GRADIENTS = 1e-9  # The same where measuring again takes few calls.
@@ -91,8 +92,10 @@ class Analysis:
                 raise kink from None
             raise
         check = self.smoothness()
-        if outcome.finding.error > PROMISED and len(self.suspects):  # A kink passes for noise.
-            raise self.refuse.kink(self.suspects)
+        if len(self.suspects) and outcome.finding.error > PROMISED:  # A kink passes for noise.
+            gross = outcome.finding.error > KINK_ERROR
+            if len(kinks := self.suspects if gross else check.kinked_axes(self.suspects)):
+                raise self.refuse.kink(kinks)
         no_parameters = np.zeros(len(self.family.p))
         check.require(generic(len(self.stencil.steps)), tangent=False)
         for direction in self.newton.system.tangents():
