@@ -277,8 +277,9 @@ class Iteration:
                 old, new, residuals.multipliers, distance, scales.gradient(old)
             )
         )
+        misled = differenced and symptoms.slopes_misled(old, new, distance)
         record = StepRecord(
-            old.f, residuals.stationarity, step.t, distance, cut, step.significant, rough, uphill
+            old.f, residuals.stationarity, step.t, distance, cut, step.significant, rough, misled, uphill
         )
         progress.record_step(record, old, new)
         if new.grad is old.grad:

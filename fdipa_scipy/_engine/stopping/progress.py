@@ -34,6 +34,7 @@ class StepRecord(NamedTuple):
     cut: bool  # the search rejected its first trial
     merit_fell: bool  # by more than rounding and noise
     rough: bool  # it was cut, and wrong differences or a jump in the gradient may be why
+    misled: bool  # its differenced slopes did not give its change in f
     uphill: bool  # f rose in proportion to t where the gradient promised a fall
 
 

@@ -87,6 +87,8 @@ def _crawls(progress: Progress, point: Iterate, residuals: Residuals) -> bool:
 
 def _is_slow(progress: Progress, point: Iterate) -> bool:
     steps = progress.recent[-progress.window :]
+    if sum(step.misled for step in steps) >= ROUGH_SHARE * len(steps):
+        return True
     rough = sum(step.rough for step in steps)
     if rough < ROUGH_SHARE * len(steps):
         return False

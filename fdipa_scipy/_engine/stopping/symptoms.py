@@ -18,6 +18,11 @@ LEAST_JUMP = 1e-3
 LEAST_RISE = 1e3 * EPS
 RATE_AGREEMENT = 0.01
 LEAST_RATE = 1e-3
+# Over a step of up to this many spans, the trapezoid rule errs by less than this share of the change
+# in a smooth f. An error below this share of f is that of the differences themselves.
+TRAPEZOID_REACH = 0.3
+TRAPEZOID_ERROR = 0.3
+LEAST_CHANGE = 1e-8
 
 
 def gradient_jumped(
@@ -26,6 +31,19 @@ def gradient_jumped(
     """Whether the Lagrangian's gradient changed far more over a step than a smooth one would."""
     change = new.lagrangian_gradient(multipliers) - old.lagrangian_gradient(multipliers)
     return max_norm(change * new.size) > max(LEAST_JUMP, SMOOTH_CHANGE * distance) * scale
+
+
+def slopes_misled(old: Iterate, new: Iterate, distance: float) -> bool:
+    """Whether the slopes at both ends of a short step fail to give its change in f.
+
+    The trapezoid rule is right to third order, so a large error means that they follow noise.
+    """
+    if distance > TRAPEZOID_REACH:
+        return False
+    step, change = new.x - old.x, new.f - old.f
+    before, after = float(old.grad.dot(step)), float(new.grad.dot(step))
+    error = abs(change - (before + after) / 2)
+    return error > max(TRAPEZOID_ERROR * max(abs(before), abs(change)), LEAST_CHANGE * abs(old.f))
 
 
 def went_uphill(f: float, slope: float, rejected: list[Rejection]) -> bool:
