@@ -50,10 +50,6 @@ DRIFT = 1e4
 NEARLY_SOLVED = 1e-4
 # After this many restarts, the Hessian is suspected of being wrong or too ill-conditioned.
 RESTARTS_WITH_HESSIAN = 3
-FRESH = False
-GROW = True
-FIRSTGROW = True
-SHRINK = True
 
 
 class Iteration:
@@ -79,7 +75,7 @@ class Iteration:
     def run(self, warm: WarmStart | None = None) -> Verdict:
         state, stepped = self.state, True
         if self.settings.diagnosis:
-            if FIRSTGROW and (spans := lengthened_first_spans(state.point, self.model.box)):
+            if spans := lengthened_first_spans(state.point, self.model.box):
                 self._set_spans(spans, differences_anew=False)
             while self._shorten_spans():
                 pass
@@ -279,7 +275,15 @@ class Iteration:
         )
         misled = differenced and symptoms.slopes_misled(old, new, distance)
         record = StepRecord(
-            old.f, residuals.stationarity, step.t, distance, cut, step.significant, rough, misled, uphill
+            old.f,
+            residuals.stationarity,
+            step.t,
+            distance,
+            cut,
+            step.significant,
+            rough,
+            misled,
+            uphill,
         )
         progress.record_step(record, old, new)
         if new.grad is old.grad:
@@ -291,16 +295,13 @@ class Iteration:
             if distance > LONG_DISTANCE and self.returns_to_forward and not scales.is_noisy(new):
                 self.returns_to_forward -= self.model.coarsen()
         if self.settings.diagnosis:
-            if GROW:
-                self.model.box.follow(new.x)
-            if self._shorten_spans() and FRESH:
-                self._begin()
+            self.model.box.follow(new.x)
+            self._shorten_spans()
 
     def _shorten_spans(self) -> bool:
-        spans = SHRINK and shortened_spans(self.state.point, self.model.box, self.scales)
-        if spans:
+        if spans := shortened_spans(self.state.point, self.model.box, self.scales):
             self._set_spans(spans, differences_anew=True)
-        return bool(spans)
+        return spans is not None
 
     def _set_spans(self, spans: Spans, differences_anew: bool) -> None:
         model, point = self.model, self.state.point
@@ -327,7 +328,7 @@ class Iteration:
         convex = self.curvature.b.exact and progress.steps_since_restart >= self.model.is_curved
         case = Case(
             occasion, self.model, state.point, state.residuals, self.scales, progress,
-            convex and not self.system.last_shift, self.observer, self.log,
+            self.curvature.memory, convex and not self.system.last_shift, self.observer, self.log,
         )  # fmt: skip
         if occasion is not Occasion.SOLVED:
             progress.forget_steps()
@@ -371,7 +372,7 @@ class Iteration:
             )
         sharpened = False
         if finding.noise is not None:
-            scales.noise = finding.noise
+            scales.record_noise(finding.noise, state.point)
             sharpened = model.sharpen(finding.noise, scales.gradient(state.point) or math.inf)
         if finding.spans is not None:
             self._set_spans(finding.spans, differences_anew=True)

@@ -15,6 +15,8 @@ from .scaling import ROUNDING
 
 LINEAR_ERROR = 1e-5  # relative; OpenMDAO's differences, if they give the matrix, are better
 REACH = 1e3  # times the largest shortfall: a correction does not get to a limit farther off
+# The relative error to which a successful run meets an equality.
+EQUALITY_ERROR = 1e-8
 
 
 class LinearRows:
@@ -50,7 +52,9 @@ class LinearRows:
     def broken(self, x: Array, values: Array) -> Array:
         """The rows whose values break their limits by more than a linear row could."""
         excess = np.maximum(self.lower - values, values - self.upper)
-        return np.flatnonzero(excess > self._tolerance(x))
+        # A variable that starts at zero and stays there shows no size, and fdipa takes it for 1.
+        solved_to = EQUALITY_ERROR * self.magnitudes.dot(self.start == 0)
+        return np.flatnonzero(excess > self._tolerance(x) + solved_to)
 
     def surely_inside(self, x: Array, bounds: tuple[Array, Array]) -> Array:
         """x, or if the model may find it outside an inequality, the nearest point that it will not.

@@ -30,6 +30,8 @@ ADVANTAGE = 1.6
 # The share that older steps keep in that mean, and the most that one step counts for.
 FADING = 0.7
 MOST_ADVANTAGE = 20.0
+# The test of the structure compares two pairs, and the last step alone may be too short to show much.
+FEWEST_PAIRS = 2
 
 
 class Curvature:
@@ -153,10 +155,10 @@ class Curvature:
         return self._bfgs
 
     def _depth(self) -> int:
-        """The pairs to remember. The test of the structure compares two."""
+        """The pairs to remember."""
         if self._partitioned is not None:
             return self._partitioned.depth
-        return max(self.b.depth, 2 * self._may_partition, self._checkpoint_pairs)
+        return max(self.b.depth, FEWEST_PAIRS, self._checkpoint_pairs)
 
     def _partition(self, point: Iterate) -> Partitioned:
         diagonal = np.copy(self._diagonal)

@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from ..linear.assembly import coordinates
-from ..terms.arrays import EMPTY, Array, Matrix, is_dense
+from ..terms.arrays import EMPTY, TINY, Array, Matrix, is_dense
 from ..terms.point import Iterate
 
 # Older pairs are dropped once the memory holds this many numbers, which is 64 MB.
 MOST_NUMBERS = 2**23
 # A slope has changed only if it moved by this many times its own error.
 ERROR_MARGIN = 30
+# Steps within this many spans of a point show the curvature there.
+CLOSE_STEPS = 1.0
 
 _NO_INDEX = np.zeros(0, np.intp)
 
@@ -70,6 +72,13 @@ class SecantMemory:
         spread[:, self.column[self._column_starts] if self.row.size else _NO_INDEX] = sums
         return spread
 
+    def axis_curvature(self, point: Iterate, multipliers: Array) -> Array:
+        """A lower bound on each H_jj near the point, from the pairs of the steps close to it."""
+        distances = np.cumsum(abs(self.steps / point.size).max(1))
+        count = int(np.count_nonzero(distances < CLOSE_STEPS))
+        changes = self.lagrangian_changes(multipliers, count)
+        return secant_curvature(self.steps[:count], changes, point).max(0, initial=0.0)
+
     def include(self, row: Array, column: Array) -> None:
         """Adds entries to the pattern. They did not change in the pairs so far."""
         before = self.column * self.rows + self.row
@@ -120,6 +129,13 @@ class SecantMemory:
             self._layout, self._position = matrix.indices, order[found]
             self._is_stored = stored[self._position] == wanted
         return numbers.take(self._position) * self._is_stored
+
+
+def secant_curvature(steps: Array, changes: Array, point: Iterate) -> Array:
+    """For a convex function, (H s)_j^2 <= H_jj s'H s, so each pair gives H_jj >= y_j^2 / s'y."""
+    error = ERROR_MARGIN * point.accuracy.noise.gradient / point.size
+    certain = np.maximum(abs(changes) - error, 0.0)
+    return certain * certain / (abs(steps * changes).sum(-1, keepdims=True) + TINY)
 
 
 def _difference(new: Matrix, old: Matrix) -> tuple[Matrix, Array]:

@@ -19,7 +19,7 @@ from ..terms.arrays import Array
 LEAST_NEW_SHARE = 1e-5
 # It is left out too if the sum of (y_i's - s_i'y)^2 over the chosen pairs exceeds this
 # share of what is new.
-MOST_ASYMMETRY = 0.1
+MOST_ASYMMETRY = 1e-2
 
 
 def consistent_pairs(steps: Array, changes: Array) -> tuple[Array, Array] | None:

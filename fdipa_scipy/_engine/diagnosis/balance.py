@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from ..curvature.memory import secant_curvature
 from ..scales.spans import Spans
 from ..stopping.optimality import LEAST_F_SHARE, NOISE_MARGIN
 from ..terms.arrays import TINY, Array, absolute, some
@@ -29,7 +30,10 @@ class Balance:
     def __init__(self, case: Case) -> None:
         self.case, point, scales = case, case.point, case.scales
         multipliers = case.residuals.multipliers
-        self.slopes, self.curvature = abs(point.lagrangian_gradient(multipliers)), 0 * point.x
+        self.slopes, self.curvature = (
+            abs(point.lagrangian_gradient(multipliers)),
+            case.memory.axis_curvature(point, multipliers),
+        )
         rows, weights = absolute(point.transposed), abs(multipliers)
         self.terms = abs(point.grad) + rows.dot(weights)
         # A slope that only negligible multipliers make is their own error.
@@ -41,18 +45,12 @@ class Balance:
             BALANCED_SHARE * self.terms, FALLEN_SHARE / steepness * abs(scales.start.grad)
         )
         self.error = point.accuracy.noise.gradient / point.size
-        if scales.last_step is not None:
-            old, new, _ = scales.last_step
-            change = new.lagrangian_gradient(multipliers) - old.lagrangian_gradient(multipliers)
-            self.include_secant(new.x - old.x, change)
 
     def include_curvature(self, diagonal: Array) -> None:
         self.curvature = np.maximum(self.curvature, diagonal)
 
     def include_secant(self, step: Array, change: Array) -> None:
-        """Each secant pair gives a lower bound, H_jj >= y_j^2 / s'y."""
-        certain = np.maximum(abs(change) - NOISE_MARGIN * self.error, 0.0)
-        self.include_curvature(certain * certain / (abs(step).dot(abs(change)) + TINY))
+        self.include_curvature(secant_curvature(step, change, self.case.point))
 
     def unbalanced(self) -> Array:
         point, around = self.case.point, self.case.gradient_scale

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from typing import NamedTuple
 
+from ..curvature.memory import SecantMemory
 from ..scales.scales import Scales
 from ..scales.spans import Spans
 from ..stopping.progress import NEARLY_FEASIBLE, Progress
@@ -29,6 +30,7 @@ class Case(NamedTuple):
     residuals: Residuals
     scales: Scales
     progress: Progress
+    memory: SecantMemory
     convex: bool  # the user's Hessian has shown itself convex along the active rows
     observer: Observer
     log: Log

@@ -25,6 +25,7 @@ CHECKS: list[tuple[Check, set[Occasion]]] = [
     # Scales. A wrong span can pass for anything below.
     (spans.offset_variables, {SOLVED, SLOW, STUCK}),
     (spans.hidden_variables, {SOLVED}),
+    (spans.variables_hidden_from_equalities, {STUCK}),
     # Noise, which can pass for a kink.
     (noise.forward_differences_near_the_answer, {STUCK}),
     (noise.fine_noise, {SOLVED, SLOW, STUCK}),

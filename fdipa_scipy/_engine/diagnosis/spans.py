@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from ..scales.spans import SPAN_MARGIN, TOO_LONG, Spans, influence_on_rows, size_of_terms
 from ..stopping.stall import Occasion
-from ..terms.arrays import TINY, largest, some
-from ..terms.point import Noise
+from ..terms.arrays import TINY, Array, largest, max_norm, some
+from ..terms.point import Noise, Trial
 from .case import Case, Finding
 from .noise import DIFFERENT, fine_noise
 
@@ -27,6 +28,8 @@ LEAST_INFLUENCE = 1e-4
 # It is then moved by these multiples of its span, until f changes by this share of its terms.
 PROBE_LENGTHS = 1e-1 * 1e3 ** np.arange(5)
 VISIBLE_SHARE = 1e-6
+# With given derivatives, more variables than this are not worth an evaluation each.
+MOST_PROBED = 30
 
 
 def offset_variables(case: Case) -> Finding | None:
@@ -69,30 +72,50 @@ def hidden_variables(case: Case) -> Finding | None:
     rounds.append(point.f)
     terms = terms or scales.magnitude(point)
     visible = max(VISIBLE_SHARE * terms, SHORTER * point.accuracy.noise.value)
-    span = point.size.copy()
-    for j in np.flatnonzero(hidden):
-        span[j] = _span_by_probing(case, j, visible, terms)
+    multipliers = case.residuals.multipliers
+
+    def lagrangian_change(trial: Trial) -> float:
+        change = model.objective(trial) - point.f + multipliers.dot(trial.rows - point.rows)
+        return abs(change) / terms
+
+    return _probe_spans(case, hidden, lagrangian_change, visible / terms)
+
+
+def variables_hidden_from_equalities(case: Case) -> Finding | None:
+    """Equalities seem to conflict if the variables that would meet them have too short a span."""
+    model, point, rounds = case.model, case.point, case.log["hidden from equalities"]
+    if case.progress.was_feasible or rounds:
+        return None
+    rounds.append(point.f)
+    hidden = model.box.guessed & (
+        influence_on_rows(point, model.box) * point.size < LEAST_INFLUENCE
+    )
+    if np.count_nonzero(hidden) > MOST_PROBED:
+        return None
+    terms = point.row_scale[model.m :] + abs(point.h) + TINY
+    return _probe_spans(
+        case, hidden, lambda trial: max_norm((trial.h - point.h) / terms), LEAST_INFLUENCE
+    )
+
+
+def _probe_spans(
+    case: Case, hidden: Array, response: Callable[[Trial], float], visible: float
+) -> Finding | None:
+    """Moves each hidden variable ever farther, until the relative `response` is `visible`."""
+    model, point, span = case.model, case.point, case.point.size.copy()
+    for axis in np.flatnonzero(hidden):
+        unit = np.eye(1, model.n, axis)[0]
+        for length in np.unique(np.minimum(span[axis] * PROBE_LENGTHS, model.box.width[axis] / 2)):
+            trials = (model.evaluate(point.x + side * length * unit) for side in (1, -1))
+            changes = (response(trial) for trial in trials if trial is not None)
+            if (change := next(filter(math.isfinite, changes), None)) is None:
+                break
+            if change > visible:
+                # It may come from a slope or from a curvature, which gives the shorter span.
+                span[axis] = length / math.sqrt(change)
+                break
     longer = span > SHORTER * point.size
     return Finding(Spans(longer, span), fresh=True) if some(longer) else None
-
-
-def _span_by_probing(case: Case, axis: int, visible: float, terms: float) -> float:
-    """The move along an axis that would change the Lagrangian by `terms`. Its span, if that never responds."""
-    model, point = case.model, case.point
-    size, unit = point.size[axis], np.eye(1, model.n, axis)[0]
-    for length in size * PROBE_LENGTHS:
-        for side in (1, -1):
-            trial = model.evaluate(point.x + side * length * unit)
-            if trial is not None and math.isfinite(f := model.objective(trial)):
-                break
-        else:
-            break
-        if (
-            change := abs(f - point.f + case.residuals.multipliers.dot(trial.rows - point.rows))
-        ) > visible:
-            # The change may come from a slope or from a curvature, which gives the shorter span.
-            return length * math.sqrt(terms / change)
-    return size
 
 
 def long_difference_steps(case: Case) -> Finding | None:

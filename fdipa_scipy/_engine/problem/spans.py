@@ -12,6 +12,7 @@ from scipy import sparse
 from ..terms.arrays import TINY, Array, Matrix, absolute, is_dense, some, with_data
 from ..terms.box import NOTHING, Box
 from ..terms.point import Iterate, Linearized
+from .equilibration import equilibrated_spans
 
 SWEEPS = 3  # through rows that tie a guessed variable to one that has been placed
 CANCELLED, REMAINDER = 1e-12, 0.1  # of its terms: a smaller constant is rounding, or curvature
@@ -33,13 +34,30 @@ class FirstSpans:
         """True if a span changed."""
         if self._is_first and type(point) is Linearized:
             self._is_first = False
-            if _reach_equalities(self.box, point):
+            if _equilibrate(self.box, point, self.curved) or _reach_equalities(self.box, point):
                 return True
         if not (left := self._rounds[type(point)]):
             return False
         changed = _correct(self.box, point, self.curved)
         self._rounds[type(point)] = left - 1 if changed else 0
         return changed
+
+
+def _equilibrate(box: Box, point: Linearized, curved: Array) -> bool:
+    """Acts if a guessed variable is all but lost in each linear row that it has a term in."""
+    linear = box.count + np.flatnonzero(curved[box.count :] == 0)
+    if not (linear.size and some(unknown := box.guessed & (abs(box.start) < NOTHING))):
+        return False
+    slopes = point.jacobian[linear]
+    shares = absolute(slopes).T.dot(1 / (point.row_scale + abs(point.rows) + TINY)[linear])
+    if not some(unknown & (shares > 0) & (shares * point.size < 1 / MISFIT)):
+        return False
+    unknown &= shares > 0
+    constants = abs(point.rows[linear] - slopes.dot(point.x))
+    constants[constants < CANCELLED * absolute(slopes).dot(abs(point.x))] = 0.0
+    box.learn(unknown, 0 * point.x, equilibrated_spans(slopes, constants, point.size, unknown))
+    box.guessed = box.guessed & ~unknown
+    return True
 
 
 def _reach_equalities(box: Box, point: Linearized) -> bool:

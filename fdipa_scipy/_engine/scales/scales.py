@@ -78,6 +78,14 @@ class Scales:
         if distance < NEARBY and self.gradient(new) < max(1.0, abs(new.f)):
             self.include(extrapolated(new.grad - old.grad, distance))
 
+    def record_noise(self, noise: Noise, point: Iterate) -> None:
+        """Slopes that were differenced across noise are no scale. They count up to |f| at most."""
+        self.noise = noise
+        if point.accuracy.differenced and self.is_noisy(point):
+            most = self.magnitude(point) / point.size
+            self.slopes_seen = np.minimum(self.slopes_seen, most)
+            self.slopes_nearby = np.minimum(self.slopes_nearby, most)
+
     def record_new_spans(self, before: Array, point: Iterate, differenced_anew: bool) -> None:
         """`before` holds the spans that the point had."""
         shortened = point.size < before

@@ -35,6 +35,9 @@ ORDER_ONE_GRADIENT = 10
 # A step need not aim for a duality gap below this share of its tolerance.
 LEAST_GAP_SHARE = 1e-4
 
+# On a slow tail, where f has all but stopped, this KKT error is enough.
+SLOW_TAIL_ERROR = 1e-5
+
 # A residual up to this many times the noise is explained by it.
 NOISE_MARGIN = 10
 # A residual above this share of G is no answer, whatever noise explains it.
@@ -47,7 +50,7 @@ VANISHED_F = 1e-20
 LEAST_SLACK = 8
 EQUALITY_ROUNDINGS = 450
 
-# Differences whose error is above this share of G do not see the gradient at all.
+# Differences whose error is above this share of G, or values with such a share of noise, show nothing.
 UNRESOLVED = 0.1
 # Near a pole, as of log(x) at 0, f falls by this share of itself within the slacks that are left.
 POLE_FALL = 1e-3
@@ -154,17 +157,18 @@ class KKTErrors:
     def is_small_unscaled(self, tolerance: float) -> bool:
         """Whether grad L is small beside the gradient in the user's own units, as others measure it.
 
-        That is worth a last step where derivatives are exact, but the verdict does not rest on it.
+        That is worth a last step, but an acceptable point does not need it.
         """
-        if self.point.accuracy.differenced:
-            return True
         return largest(self.lagrangian) <= tolerance * max(largest(self.scales.slopes_nearby), 1.0)
 
     def is_credible(self, targets: Targets, progress: Progress) -> bool:
         """Small residuals prove nothing if any of these four holds."""
         point, start, acceptable = self.point, self.scales.start, targets.acceptable
         magnitude = max(abs(point.f), abs(start.f))
-        unresolved = point.accuracy.noise.gradient > UNRESOLVED * self.around
+        noise, size_of_f = point.accuracy.noise, max(abs(point.f), min(self.around, 1.0))
+        unresolved = (
+            noise.gradient > UNRESOLVED * self.around or noise.value > UNRESOLVED * size_of_f
+        )
         lost_in_multipliers = self.amplification * EPS > acceptable.stationarity
         steep = point.variation > POLE_GRADIENT_RATIO * max(magnitude, start.variation)
         steep = steep or self.amplification > DEPENDENT_MULTIPLIERS  # as at a cusp
@@ -180,7 +184,7 @@ class KKTErrors:
 
 def judge(errors: KKTErrors, decrease: float, targets: Targets, progress: Progress) -> Residuals:
     """Applies the test. `decrease` is the fall in f that the quadratic model promises."""
-    point, (wanted, acceptable, may_settle) = errors.point, targets
+    point, (wanted, acceptable, may_settle, _) = errors.point, targets
     error = max(errors.stationarity / errors.slope, errors.gap / errors.variation)
     infeasibility = largest(point.equality_error) if point.h.size else 0.0
     least_gap = LEAST_GAP_SHARE * min(wanted.gap, EXACT.gap) * errors.f_scale
@@ -212,7 +216,7 @@ def judge(errors: KKTErrors, decrease: float, targets: Targets, progress: Progre
     stationary = (
         errors.is_stationary(wanted.stationarity)
         and errors.meets_absolute(wanted.absolute)
-        and errors.is_small_unscaled(acceptable.stationarity)
+        and (point.accuracy.differenced or errors.is_small_unscaled(acceptable.stationarity))
         and errors.is_exhausted(decrease, wanted.decrease)
     )
     converged = is_acceptable and stationary and errors.is_complementary_and_feasible(wanted)
@@ -226,6 +230,8 @@ def _has_settled(errors: KKTErrors, targets: Targets, progress: Progress) -> boo
     point, negligible = errors.point, SETTLED.gap * errors.f_scale
     if abs(errors.scales.start.f - point.f) < negligible:  # x0 was another solver's answer
         settled = True
+    elif targets.frugal and progress.is_at_error_floor(point.f, errors.stationarity):
+        settled = errors.is_small_unscaled(SLOW_TAIL_ERROR)
     else:
         settled = (
             progress.is_slow_tail(point.f, errors.stationarity, negligible)
@@ -237,9 +243,6 @@ def _has_settled(errors: KKTErrors, targets: Targets, progress: Progress) -> boo
         and errors.is_complementary_and_feasible(SETTLED)
         and errors.is_credible(targets, progress)
     )
-
-
-SLOW_TAIL_ERROR = 1e-5
 
 
 def keeps_gradient(

@@ -15,6 +15,10 @@ WINDOW = 10
 # On a slow tail, the error has fallen by less than this factor over this many steps.
 FAST_FALL = 1e2
 TAIL_STEPS = 4
+# At the error floor of differences, a step changes f by less than this share, and the error by less
+# than this factor.
+UNCHANGED_F = 1e-10
+FLOOR_FALL = 10
 # Iterates this close together, relative to the spans, may lie on different sides of one kink.
 CLOSE = 1e-3
 # So many of them are kept, as long as their Jacobians hold at most so many entries (64 MB).
@@ -92,6 +96,12 @@ class Progress:
 
     def forget_steps(self) -> None:
         self.recent, self.least_error, self.last_halving = [], math.inf, 0
+
+    def is_at_error_floor(self, f: float, stationarity: float) -> bool:
+        """Whether the last step left f as it was, and the error about so: the differences' own."""
+        last = self.recent[-1]
+        unchanged = abs(last.f_before - f) <= UNCHANGED_F * abs(f)
+        return unchanged and last.stationarity_before < FLOOR_FALL * stationarity
 
     def is_slow_tail(self, f: float, stationarity: float, negligible: float) -> bool:
         """Whether the last steps moved f by a negligible amount, and the error only slowly."""

@@ -32,6 +32,7 @@ class Targets(NamedTuple):
     wanted: Tolerances
     acceptable: Tolerances
     may_settle: bool  # the user gave no tolerance
+    frugal: bool  # and each gradient costs many evaluations
 
 
 def choose_targets(settings: Settings, start: Iterate) -> Targets:
@@ -48,4 +49,4 @@ def choose_targets(settings: Settings, start: Iterate) -> Targets:
     least = Tolerances(
         ACCEPTABLE_FACTOR * default.stationarity, ACCEPTABLE_GAP, ACCEPTABLE_EQUALITIES
     )
-    return Targets(wanted, Tolerances(*map(max, wanted, least)), given is None)
+    return Targets(wanted, Tolerances(*map(max, wanted, least)), given is None, frugal)

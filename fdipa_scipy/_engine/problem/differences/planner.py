@@ -78,6 +78,7 @@ class Differences:
         self._jacobians: dict[Function, Matrix] = {}
         self._wanted: float | None = None  # a step that would suit the noise in f better
         self._refits = 0
+        self._least_step = 0.0  # relative
         self._signal = 0.0  # the largest change of f over a forward step
         self._spacing = self._f = 0.0  # of rounded values, which not every pair shows; the last f
 
@@ -126,7 +127,11 @@ class Differences:
     def sharpen(self, noise: Noise, scale: float) -> bool:
         """Second order, with steps that suit this noise."""
         news, self._refits = noise.measured and noise is not self.accuracy.noise, 0
-        return self._all_to_second_order(noise, (noise.value / scale) ** (1 / 3)) or news
+        suited = (noise.value / scale) ** (1 / 3)
+        # Among an integrator's jumps, a second difference may be one jump and suggest a tiny step.
+        self._least_step = suited if noise.coarse else 0.0
+        lengthened = self._least_step > self.shared.relative and self.shared.refine(suited)
+        return self._all_to_second_order(noise, suited) or lengthened or news
 
     def coarsen(self) -> bool:
         changed = self.shared.coarsen()
@@ -251,7 +256,7 @@ class Differences:
             curvature = 2 * np.maximum(bends - VISIBLE * noise, 0.0) / slopes.lengths**2
             variation = max(max_norm(changes / shares), largest(bends / shares**2))
             best = (noise / variation) ** (1 / 3) if abs(signal) > VISIBLE * noise else math.inf
-            self._wanted = min(best, MOST_GROWTH * steps.relative)
+            self._wanted = max(min(best, MOST_GROWTH * steps.relative), self._least_step)
         if steps.given is not None:
             self._wanted = None
         flat = not signal and min(share, slopes.share) == 1  # and not just out of room
