@@ -30,7 +30,8 @@ ADVANTAGE = 1.6
 # The share that older steps keep in that mean, and the most that one step counts for.
 FADING = 0.7
 MOST_ADVANTAGE = 20.0
-# The test of the structure compares two pairs, and the last step alone may be too short to show much.
+# The test of the structure compares two pairs, and the last step alone may be too short to show
+# much.
 FEWEST_PAIRS = 2
 
 

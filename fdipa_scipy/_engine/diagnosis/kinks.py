@@ -32,7 +32,8 @@ CLEAR_STEPS = 100
 # A sample's move has this share at random, and this share inward.
 RANDOM_SHARE = 0.2
 INWARD_SHARE = 1e-3
-# Sampling ends after so many samples that fail to shorten the mix by this factor, or so many in all.
+# Sampling ends after so many samples that fail to shorten the mix by this factor, or so many in
+# all.
 PATIENCE = 4
 LEAST_GAIN = 0.97
 MOST_SAMPLES = 100
@@ -143,7 +144,7 @@ def _bends_like_a_kink(case: Case, point: Iterate) -> bool:
 
     long, short = (bend(length, push, move) for length in (TEST_LENGTH, TEST_LENGTH / SHORTER))
     ratio = long / (SHORTER**2 * short)
-    smooth = (1 / SMOOTH_SPREAD < ratio) & (ratio < SMOOTH_SPREAD)
+    smooth = (ratio > 1 / SMOOTH_SPREAD) & (ratio < SMOOTH_SPREAD)
     return bool(((long > LEAST_JUMP * TEST_LENGTH * scales) & ~smooth).any())
 
 

@@ -26,8 +26,8 @@ def negative_curvature(
 ) -> Array | None:
     """None unless so many products with the Hessian of the Lagrangian find such a direction.
 
-    `tangent` projects on the active rows. Only the variables in `first` are searched, since symmetry
-    keeps their curvature apart from the others'. The first vector avoids the directions `seen`.
+    `tangent` projects on the active rows. Only the variables in `first` are searched, since
+    symmetry keeps their curvature apart from the others'. The first vector avoids those `seen`.
     """
     searched, candidate = first != 0, first
     basis: list[Array] = []

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..scales.spans import SPAN_MARGIN, TOO_LONG, Spans, influence_on_rows, size_of_terms
+from ..scales.spans import Spans, influence_on_rows, measured_spans, size_of_terms, too_long
 from ..stopping.stall import Occasion
 from ..terms.arrays import TINY, Array, largest, max_norm, some
 from ..terms.point import Noise, Trial
@@ -20,7 +20,8 @@ FAR_FROM_ZERO = 1e3
 SPAN_PER_TRAVEL = 1e2
 # A second difference above this share of |f| suggests a step long enough to bias the answer.
 LONG_STEP_BEND = 1e-5
-# The truncation error shows against a step this many times shorter. That is tried so often in a run.
+# The truncation error shows against a step this many times shorter. That is tried so often in a
+# run.
 SHORTER = 30
 MOST_TRIES = 8
 # A variable is hidden if a move by its span changes each function by less than this share.
@@ -143,10 +144,9 @@ def long_difference_steps(case: Case) -> Finding | None:
     noise = DIFFERENT * SHORTER * point.accuracy.noise.gradient
     chosen = change > max(noise, largest(abs(slopes)) / DIFFERENT)
     if curvature is not None and (other := shorter.accuracy.curvature) is not None:
-        measured = np.sqrt(size_of_terms(point, model.box, case.scales) / (curvature + TINY))
-        measured = np.maximum(SPAN_MARGIN * measured, abs(point.x))
-        stiff = (abs(other - curvature) < curvature / DIFFERENT) & (
-            point.size > TOO_LONG / SPAN_MARGIN * measured
-        )
-        chosen, span = chosen | stiff, np.where(stiff, measured, span)
+        terms = size_of_terms(point, model.box, case.scales)
+        confirmed = curvature * (abs(other - curvature) < curvature / DIFFERENT)
+        # In a corner all steps share one inward lean, so the error of one spoils the others.
+        if stiff := too_long(point, measured_spans(terms, case.scales.slopes_seen, confirmed)):
+            return Finding(stiff)
     return Finding(Spans(chosen, span)) if some(chosen) else None

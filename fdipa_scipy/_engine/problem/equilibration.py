@@ -12,7 +12,8 @@ from scipy.sparse.linalg import lsqr
 
 from ..terms.arrays import Array, Matrix
 
-# The weight with which each span is drawn to its first guess. It only fixes what the rows leave open.
+# The weight with which each span is drawn to its first guess. It only fixes what the rows leave
+# open.
 GUESS_WEIGHT = 1e-2
 
 

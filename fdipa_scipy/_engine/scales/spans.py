@@ -42,7 +42,7 @@ class Spans(NamedTuple):
 
 
 def shortened_spans(point: Iterate, box: Box, scales: Scales) -> Spans | None:
-    """For the variables whose spans the last step, or the point's differences, show to be too long."""
+    """Those that the last step, or the point's own differences, show to be too long."""
     slope_effects = scales.slopes_seen * point.size
     if not largest(slope_effects) > TOO_LONG * scales.magnitude(point):
         return None
@@ -51,16 +51,24 @@ def shortened_spans(point: Iterate, box: Box, scales: Scales) -> Spans | None:
     step, bends = point.accuracy.step * point.size, point.accuracy.curvature
     if bends is not None:
         curvature = np.maximum(curvature, bends * (bends * step**2 > COARSE_DIFFERENCE * terms))
-    measured = np.maximum(terms / (scales.slopes_seen + TINY), np.sqrt(terms / (curvature + TINY)))
+    measured = measured_spans(terms, scales.slopes_seen, curvature)
     if point.accuracy.forward_step:
         # The slope may be all truncation error, H h / 2, which gives a curvature too.
         coarse = abs(point.grad) * step > COARSE_DIFFERENCE * terms
         measured[coarse] = np.minimum(measured, np.sqrt(terms * step / (abs(point.grad) + TINY)))[
             coarse
         ]
-    # No span falls below |x| here: the walls of a steep valley would pass for a far origin.
+    return too_long(point, measured) if terms > 0 else None
+
+
+def measured_spans(terms: float, slopes: Array, curvature: Array) -> Array:
+    return np.maximum(terms / (slopes + TINY), np.sqrt(terms / (curvature + TINY)))
+
+
+def too_long(point: Iterate, measured: Array) -> Spans | None:
+    """No span falls below |x| here: the walls of a steep valley would pass for a far origin."""
     span = np.maximum(SPAN_MARGIN * measured, abs(point.x))
-    chosen = (point.size > TOO_LONG / SPAN_MARGIN * span) & (terms > 0)
+    chosen = point.size > TOO_LONG / SPAN_MARGIN * span
     return Spans(chosen, span) if some(chosen) else None
 
 

@@ -50,7 +50,8 @@ VANISHED_F = 1e-20
 LEAST_SLACK = 8
 EQUALITY_ROUNDINGS = 450
 
-# Differences whose error is above this share of G, or values with such a share of noise, show nothing.
+# Differences whose error is above this share of G, or values with such a share of noise, show
+# nothing.
 UNRESOLVED = 0.1
 # Near a pole, as of log(x) at 0, f falls by this share of itself within the slacks that are left.
 POLE_FALL = 1e-3
@@ -92,7 +93,8 @@ class KKTErrors:
         self.stationarity = largest(self.lagrangian * self.weights)
         self.gap = float(magnitudes.dot(abs(residual)))
         self.around, size_of_f = scales.gradient(point) + TINY, max(abs(point.f), 1.0)
-        # G. What is only nearby counts up to |f|, or a wall next to the point would excuse anything.
+        # G. What is only nearby counts up to |f|, or a wall next to the point would excuse
+        # anything.
         self.slope = max(largest(abs(point.grad) * point.size), min(self.around, size_of_f))
         self.variation = max(point.variation, self.slope)
         # F. It counts up to |f| too, or a long span would excuse a wide gap.
@@ -144,7 +146,7 @@ class KKTErrors:
         return decrease <= max(tolerance * size_of_f, self.point.accuracy.noise.value)
 
     def meets_absolute(self, tolerance: float) -> bool:
-        """True also where an absolute tolerance means nothing, or the differences cannot meet it."""
+        """True also where an absolute tolerance means nothing, or differences cannot meet it."""
         point = self.point
         if (
             abs(point.f) > ORDER_ONE
@@ -155,7 +157,7 @@ class KKTErrors:
         return largest(self.lagrangian) <= tolerance * steepness
 
     def is_small_unscaled(self, tolerance: float) -> bool:
-        """Whether grad L is small beside the gradient in the user's own units, as others measure it.
+        """Whether grad L is small beside the gradient in the user's units, as others measure it.
 
         That is worth a last step, but an acceptable point does not need it.
         """

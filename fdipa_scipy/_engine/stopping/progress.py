@@ -79,10 +79,10 @@ class Progress:
             self.least_error, self.last_halving = error, len(self.recent)
         if residuals.acceptable:
             self.acceptable = Answer(point, point.f, residuals)
-        elif (before := self.acceptable) is not None and point.f < before.f:
+        elif (before := self.acceptable) is not None:
             # A descent to some other place shows that rounding was not what held it back.
-            if point.relative_length(point.x - before.point.x) > CLOSE:
-                self.acceptable = None
+            left = point.f < before.f and point.relative_length(point.x - before.point.x) > CLOSE
+            self.acceptable = None if left else before
 
     def record_restart(
         self, point: Iterate, infeasibility: float, futile: bool, conflict: Array

@@ -11,7 +11,8 @@ from ..terms.state import Residuals
 from .progress import Progress
 
 # A step is idle if it neither lowers the merit nor halves the error. The run is stuck after so
-# many in a row, or after fewer if it has an acceptable point. A step that was cut counts as several.
+# many in a row, or after fewer if it has an acceptable point. A step that was cut counts as
+# several.
 IDLE_STEPS = 10
 IDLE_STEPS_IF_ACCEPTABLE = 2
 CUT_STEP_WEIGHT = 3

@@ -18,8 +18,8 @@ LEAST_JUMP = 1e-3
 LEAST_RISE = 1e3 * EPS
 RATE_AGREEMENT = 0.01
 LEAST_RATE = 1e-3
-# Over a step of up to this many spans, the trapezoid rule errs by less than this share of the change
-# in a smooth f. An error below this share of f is that of the differences themselves.
+# Over a step of up to this many spans, the trapezoid rule errs by less than this share of the
+# change in a smooth f. An error below this share of f is that of the differences themselves.
 TRAPEZOID_REACH = 0.3
 TRAPEZOID_ERROR = 0.3
 LEAST_CHANGE = 1e-8
