@@ -23,6 +23,8 @@ LEAST_MARGIN, MARGIN_SHRINK = 1e-7, 10
 LINEAR_EQUALITY_WEIGHT, GUARD_WEIGHT = 1e3, 1e5
 DAMPING, LEAST_DAMPING, LOOSEN, TIGHTEN = 1e-3, 1e-12, 5, 8  # after a step and after a failure
 CURVED_EFFORT, LINEAR_EFFORT = (100, 10), (6, 2)  # steps, and tries for each
+# An inequality whose slack exceeds its slope times the spans has this weight, over its slack.
+FLAT_ROW_WEIGHT = 1e-8
 LEAST_NORM = 1e-150  # a flat row's weight is finite even when squared
 KEPT_SLACK, GUARD_REACH = 0.1, 0.95  # of the distance to a guard: aimed at, and used at most
 LEAP = 3  # a step this many times its need, in the rows and in x, has overshot
@@ -56,6 +58,10 @@ def reduce_violation(
             break
         norms = row_norms(base.jacobian, base.size) + LEAST_NORM
         weights = emphasis / norms
+        # A curved row that is nearly flat here, as a square is near zero, is far steeper where it
+        # is violated. Weighted by its present slope, it would veto every step but the shortest.
+        flat = (norms[:m] < -point.g) & (model.curved[:m] > 0) & ~model.guards
+        weights[:m][flat] = FLAT_ROW_WEIGHT / -point.g[flat]
         aim = margin * norms
         aim[guards] = np.clip(aim[guards], -KEPT_SLACK * point.g[guards], -point.g[guards])
         aim[m:] = 0.0

@@ -16,8 +16,18 @@ from .lowrank import LowRank, LowRankUpdate
 from .sparse import SparseFactorization
 
 UNFOLDED_UP_TO = 60  # below this order, elimination costs more in calls than it saves
-FIRST_SHIFT, SMALLEST_SHIFT, LARGEST_SHIFT = 1e-6, 1e-10, 1e20  # of the metric
-GROWTH, DECAY = 8, 3  # of the shift: within one factorization, and from the last one
+# A shift is a multiple of the metric. This is the first that a run tries.
+FIRST_SHIFT = 1e-6
+# No smaller shift is tried, but for zero.
+SMALLEST_SHIFT = 1e-10
+# A matrix that needs a larger shift counts as singular.
+LARGEST_SHIFT = 1e20
+# A shift that is too small is multiplied by this.
+GROWTH = 8
+# The first shift to try is the last one divided by this.
+DECAY = 3
+# After a shift has proved too small, zero is tried again only once it has fallen this often.
+FALLS_BEFORE_ZERO = 2
 
 
 class KKTSystem:
@@ -37,6 +47,7 @@ class KKTSystem:
         self.no_shift = np.zeros(self.n)
         self.shift = self.last_shift = self.damping = 0.0
         self.has_low_rank = False
+        self._falls_to_wait = 0  # of the shift, before zero is worth a factorization
         self._b: object = None  # the last one factored
         self._shifted: Matrix | None = None  # the last Hessian that needed a shift
         self._cores: dict[bool, Factorization] = {}  # they keep their patterns and buffers
@@ -56,7 +67,7 @@ class KKTSystem:
         """
         if self.pause and b is self._b:
             self.pause()
-        self._b, self._shift_shape = b, metric if shift_shape is None else shift_shape
+        self._b, self.shift_shape = b, metric if shift_shape is None else shift_shape
         low_rank, b = (b, b.diagonal) if isinstance(b, LowRank) else (None, b)
         hessian, diagonal = (None, b) if b.ndim == 1 and is_dense(b) else (b, self.no_shift)
         if low_rank is not None:
@@ -81,19 +92,25 @@ class KKTSystem:
         hessian, diagonal, jacobian, _, _ = blocks
         factorization = self._factorization(hessian, jacobian, low_rank)
         self.solve = factorization.solve
-        first = max(self.last_shift / DECAY, SMALLEST_SHIFT) if self.last_shift else FIRST_SHIFT
+        last = self.last_shift
+        first = max(last / DECAY, SMALLEST_SHIFT) if last else FIRST_SHIFT
         # A Hessian that needed a shift will need one in the next round of looking ahead too.
-        shift = first if hessian is not None and hessian is self._shifted else 0.0
+        repeated = hessian is not None and hessian is self._shifted
+        shift = first if repeated or (last and self._falls_to_wait and not convex) else 0.0
         while shift <= LARGEST_SHIFT:
             shifted = blocks
             if shift:
-                shifted = blocks._replace(diagonal=diagonal + shift * self._shift_shape)
+                shifted = blocks._replace(diagonal=diagonal + shift * self.shift_shape)
             if factorization.factor(shifted, not convex):
                 self.shift = shift
                 if shift:
                     self.last_shift, self._shifted = shift, hessian
+                if not repeated:
+                    waiting = max(self._falls_to_wait - 1, 0) if shift else 0
+                    self._falls_to_wait = FALLS_BEFORE_ZERO if shift > first else waiting
                 return True
-            shift = GROWTH * shift or first
+            # The last shift comes before a larger one, since any excess shortens the step.
+            shift = last if 0 < shift < last else GROWTH * shift or first
             if self.pause:
                 self.pause()
         return False

@@ -16,19 +16,17 @@ HEADROOM, LEAST_Z = 1.5, 1e-2  # the first z, over the worst violation and besid
 
 
 class Elastic(Model):
-    """min z subject to g(x) <= z scale, the guards and, if asked, the linear equalities.
+    """min z subject to g(x) <= z scale, the guards and the equalities marked in `equalities`.
 
     The last variable is z. A trial's source is the trial of the user's problem.
     """
 
-    def __init__(self, problem: Problem, origin: Trial, scale: Array, equalities: bool) -> None:
+    def __init__(self, problem: Problem, origin: Trial, scale: Array, equalities: Array) -> None:
         self.problem, self.pause = problem, problem.pause
         self._lifted: tuple[Matrix, Matrix] = EMPTY, EMPTY
-        linear = problem.m + np.flatnonzero(problem.curved[problem.m :] == 0)
+        held = problem.m + np.flatnonzero(equalities)
         # The extra row, z > -1, keeps the problem bounded while the equalities are not yet met.
-        self.picked = np.concatenate(
-            (np.arange(problem.m), [0], linear[: len(linear) * equalities])
-        )
+        self.picked = np.concatenate((np.arange(problem.m), [0], held))
         self.taken = np.ones(len(self.picked))
         self.taken[problem.m] = 0.0
         self.z_column = np.zeros(len(self.picked))

@@ -114,7 +114,7 @@ class PhaseOne:
         """An interior point, or None after noting why there is none near `start`."""
         if self._ready(start := self._join_pairs(start)):
             return start
-        point = reduce_violation(self.problem, start, self._ready, self._report, PATIENCE).point
+        point, stalled = reduce_violation(self.problem, start, self._ready, self._report, PATIENCE)
         if self._ready(point):
             return point
         if (joined := self._join_pairs(point)) is not point:  # they were flat at the start
@@ -123,9 +123,11 @@ class PhaseOne:
         if here is None or first is None:
             return point if point.inside else None
         scale = _violation_scale(first, here)
+        if not (stalled or self.ends) and (found := self._search_on_curved(here, scale)):
+            return found
         if some(self._equalities):
             return self._search_on_equalities(start, here, scale)
-        least = self._refined(self._minimize_violation(here, scale))
+        least = self._refined(self._minimize_violation(here, scale, self._equalities))
         if self._has_room(least.point):
             return least.point
         self.ends = sorted([*self.ends, least], key=lambda end: end.violation)
@@ -134,8 +136,19 @@ class PhaseOne:
             self.hopeless = are_straight(self.problem, least.point, least.resisting)
         return None
 
+    def _search_on_curved(self, here: Linearized, scale: Array) -> Trial | None:
+        """min z with the nonlinear equalities too, which may fail although an interior exists.
+
+        Without them, min z gives up whatever had been gained on them, and leaves the iteration
+        far from h = 0 with its slacks too small to get there.
+        """
+        if not some(curved := self.problem.curved[self.problem.m :] > 0):
+            return None
+        found = self._minimize_violation(here, scale, curved | self._equalities).point
+        return found if self._ready(found) and not self._squeezed(found) else None
+
     def _search_on_equalities(self, start: Trial, here: Linearized, scale: Array) -> Trial | None:
-        found = self._minimize_violation(here, scale).point
+        found = self._minimize_violation(here, scale, self._equalities).point
         if self._ready(found) and not self._squeezed(found):
             return found
         if (conflict := conflicting_linear_rows(self.problem, here)).size:
@@ -146,9 +159,9 @@ class PhaseOne:
         self.holds_equalities = False
         return self._search_from(start)
 
-    def _minimize_violation(self, point: Linearized, scale: Array) -> _Least:
+    def _minimize_violation(self, point: Linearized, scale: Array, equalities: Array) -> _Least:
         m = self.problem.m
-        model, multipliers = Elastic(self.problem, point, scale, self.holds_equalities), EMPTY
+        model, multipliers = Elastic(self.problem, point, scale, equalities), EMPTY
         final: Trial = point
         if (start := model.differentiate(model.start, model.objective(model.start))) is not None:
             iteration = Iteration(model, ELASTIC, start, self)
@@ -172,7 +185,7 @@ class PhaseOne:
         if not (unresolved and problem.sharpen(Noise(), 1.0)):
             return least
         if (point := problem.linearize(least.point.bare())) is not None:
-            least = self._minimize_violation(point, least.scale)
+            least = self._minimize_violation(point, least.scale, self._equalities)
         problem.coarsen()
         return least
 

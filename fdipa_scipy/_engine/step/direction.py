@@ -20,6 +20,7 @@ class Direction(NamedTuple):
     slope: float = math.nan  # of the merit function along d
     relief: float = 0.0  # the share of that slope which is the penalty's
     edge: float = math.inf  # the step at which a linearized inequality reaches zero
+    least_gap: float = 0.0  # the duality gap that the dual residual calls for
 
 
 class Deflection(NamedTuple):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..terms.arrays import Array, max_norm
-from .direction import Direction, distance_to_zero, model_curvature
+from .direction import Direction, distance_to_zero, model_curvature, solve_direction
 from .merit import Merit
 from .subproblem import Subproblem
 from .weights import corrector, restrain
@@ -21,6 +21,8 @@ ROUNDS, LOW_RANK_ROUNDS = 3, 1  # with a low-rank B, each factorization costs a 
 UNBLOCKED = 0.9  # of the step: if no row and no multiplier cuts it shorter, lambda was good
 GAP_SHARE = 0.05  # of d'Bd: a gap below this is not what limits the step
 NEGLIGIBLE_GAP = 10  # of the least gap
+# A gap within this factor of what the dual residual calls for needs no further round.
+NEAR_LEAST_GAP = 2
 FAR = 10  # of the largest size: the model says nothing beyond
 HEADWAY = 0.1  # of h: a move that removes less is no better than the first direction
 
@@ -41,6 +43,7 @@ def look_ahead(
     m, n, start = len(lam), len(point.x), lam
     g, d, remaining, target = point.g, np.zeros(n), 1.0, first
     rounds = LOW_RANK_ROUNDS if subproblem.system.has_low_rank else ROUNDS
+    unimprovable = max(NEGLIGIBLE_GAP * least_gap, NEAR_LEAST_GAP * subproblem.least_gap)
     for round_ in range(rounds + 1):
         dg = target.change[:m] + (point.g - g) if round_ else target.change[:m]
         dlam = target.multipliers[:m] - lam
@@ -49,7 +52,7 @@ def look_ahead(
         g = g + (dg if primal == 1 else primal * dg)
         lam = lam + (dlam if dual == 1 else dual * dlam)
         curvature = model_curvature(point, target)
-        small_gap = max(GAP_SHARE * curvature, NEGLIGIBLE_GAP * least_gap)
+        small_gap = max(GAP_SHARE * curvature, unimprovable)
         settled = min(primal, dual) > UNBLOCKED and -lam.dot(g) <= small_gap
         if not round_ and (settled or curvature < 0):
             return first
@@ -81,11 +84,13 @@ def _direction_from(subproblem: Subproblem, g: Array, multipliers: Array, aim: A
     """The two solves, as seen from linearized rows g. The direction still starts at the point."""
     point = subproblem.point
     m, n = len(g), len(point.x)
-    predictor, lam = subproblem.descent(multipliers), multipliers[:m]
+    predictor = solve_direction(subproblem.system, point, multipliers, subproblem.residual)
+    lam = multipliers[:m]
     dg, dlam = predictor.change[:m] + (point.g - g), predictor.multipliers[:m] - lam
     rhs = np.zeros(n + len(point.rows))
     curvature = model_curvature(point, predictor)
-    rhs[n : n + m], _ = corrector(g, lam, dg, dlam, curvature, aim.least_gap)
+    least_gap = max(aim.least_gap, subproblem.least_gap)
+    rhs[n : n + m], _ = corrector(g, lam, dg, dlam, curvature, least_gap)
     if aim.drifting:
         restrain(rhs[n:], point)
     z = subproblem.system.solve(rhs)

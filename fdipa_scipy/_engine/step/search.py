@@ -29,6 +29,10 @@ SHORTEST_SHARE = 1e-24  # of the first t
 ROUNDING = 4 * EPS
 SCATTER = 4  # times the noise: how far two values of one f may differ
 MOST_NOISE = 1e-4  # of f: a larger jump is not noise
+# A step that a shift has shortened is lengthened by at most this factor.
+LONGEST_EXTENSION = 4.0
+# It takes at most this share of the room that is left before the nearest row.
+EXTENSION_ROOM = 0.5
 
 
 class Step(NamedTuple):
@@ -142,6 +146,8 @@ class Arc(Search):
     def _path(self, point: Iterate, direction: Direction, keep: float) -> Parabola:
         longest = LONGEST_MOVE * point.extent / (largest(abs(direction.d)) + TINY)
         t = min(1.0, longest, (1 - keep) * direction.edge)
+        if self.system.shift and t == 1 and not (self.model.is_curved or direction.relief):
+            t = min(self._unshifted_length(direction, keep), longest)
         bulge = self.curvature.second_order_terms(direction.d)
         if bulge is not None and self.model.p:
             m = self.model.m
@@ -150,6 +156,17 @@ class Arc(Search):
                 near += MET * point.row_scale[m:]
             bulge.expected[m:] *= abs(point.h) < near
         return Parabola(self.model, self.system, point, direction, keep, t, bulge)
+
+    def _unshifted_length(self, direction: Direction, keep: float) -> float:
+        """The t >= 1 at which the model is least without its shift, within the straight rows.
+
+        The shift only makes the direction descend. With d'(H + shift D)d = -slope, the least of
+        the true model is at t = -slope / d'Hd, or as far as may be if d'Hd is not positive.
+        """
+        d, gain, system = direction.d, -direction.slope, self.system
+        curvature = gain - system.shift * float(system.shift_shape.dot(d * d))
+        t = gain / curvature if curvature * LONGEST_EXTENSION > gain > 0 else LONGEST_EXTENSION
+        return min(t, 1 + EXTENSION_ROOM * ((1 - keep) * direction.edge - 1)) if gain > 0 else 1.0
 
     def _shrink(self, promised: float, change: float) -> float:
         """The share of t at which a quadratic through the merit's slope and change is least."""

@@ -63,6 +63,7 @@ class Corrector(Constant):
         if m:
             dg, dlam = descent.change[:m], descent.multipliers[:m] - lam
             curvature = model_curvature(point, descent)
+            least_gap = max(least_gap, descent.least_gap)
             omega, centre = corrector(point.g, lam, dg, dlam, curvature, least_gap)
             if not self.signed:
                 omega = np.maximum(omega, centre / lam)
