@@ -18,9 +18,11 @@ DAMPED_SHARE = 0.25
 DAMPING_DECAY = 0.1
 # B is formed again if the multipliers change the Lagrangian's gradient by this share of its terms.
 STALE_MULTIPLIERS = 0.2
-NEARBY_SHARE = 0.01  # of the diagonal's curvature over a variable's size
+# The gradient nearby is taken to be this share of the curvature times a variable's size.
+NEARBY_SHARE = 0.01
 # Once the gradient is this share of its first size, the diagonal for shifts starts to shrink too.
 FLATTENED = 1e-3
+# The diagonal then keeps this share in each step.
 DIAGONAL_DECAY = 0.1
 
 

@@ -12,12 +12,24 @@ from ..terms.arrays import TINY, Array, every, is_finite
 from ..terms.model import Model
 from ..terms.point import Linearized, Trial
 
-OTHER_STARTS, FIRST_JUMP, JUMP_GROWTH = 8, 0.3, 2.5  # a jump is relative to the variables' sizes
-HALVINGS = 10  # of a jump that lands where the constraints have no value
-FIRM = 1e-10  # the softness of a row that is held, relative
-HELD = 1e-4  # of its size: a variable this near a bound is held by it
-AGREEING, SAME_END = 5, 0.02  # this many searches that end at one violation, relatively, settle it
-LIKENESS = 1e-5  # of two slopes, relative: well above the error of differences
+# At most this many other starts are tried.
+OTHER_STARTS = 8
+# The first lies this far away, relative to the variables' sizes.
+FIRST_JUMP = 0.3
+# Each jump is this many times as long as the last.
+JUMP_GROWTH = 2.5
+# A jump that lands where the constraints have no value is halved at most this often.
+HALVINGS = 10
+# A row that is held has this relative softness.
+FIRM = 1e-10
+# A variable is held by a bound that is within this share of its size.
+HELD = 1e-4
+# This many searches that end at one violation settle it.
+AGREEING = 5
+# Violations that differ by less than this share count as one.
+SAME_END = 0.02
+# Slopes that differ by less than this share are equal. It is well above the error of differences.
+LIKENESS = 1e-5
 
 
 def other_starts(model: Model, point: Trial) -> Iterator[Trial]:

@@ -18,19 +18,48 @@ from ..terms.point import Linearized, Trial
 from ..terms.state import Observer
 from .multistart import agree, are_straight, other_starts, released
 
-MARGIN = 1e-3  # how far inside each row aims, relative to its scale; shrinks when that fails
-LEAST_MARGIN, MARGIN_SHRINK = 1e-7, 10
-LINEAR_EQUALITY_WEIGHT, GUARD_WEIGHT = 1e3, 1e5
-DAMPING, LEAST_DAMPING, LOOSEN, TIGHTEN = 1e-3, 1e-12, 5, 8  # after a step and after a failure
-CURVED_EFFORT, LINEAR_EFFORT = (100, 10), (6, 2)  # steps, and tries for each
+# At first, each inequality aims inside by this share of its scale.
+MARGIN = 1e-3
+# The search has stalled once the margin is below this.
+LEAST_MARGIN = 1e-7
+# The margin is divided by this when a step fails.
+MARGIN_SHRINK = 10
+# A linear equality weighs this many times as much as other rows.
+LINEAR_EQUALITY_WEIGHT = 1e3
+# A guard weighs this many times as much as other rows.
+GUARD_WEIGHT = 1e5
+# This is the first damping, relative to the variables' sizes.
+DAMPING = 1e-3
+# The damping never falls below this.
+LEAST_DAMPING = 1e-12
+# The damping is divided by this after a step.
+LOOSEN = 5
+# The damping is multiplied by this after a rejected trial.
+TIGHTEN = 8
+# With curved rows, these are the most steps and the most tries for each.
+CURVED_EFFORT = (100, 10)
+# With linear rows only, these are.
+LINEAR_EFFORT = (6, 2)
 # An inequality whose slack exceeds its slope times the spans has this weight, over its slack.
 FLAT_ROW_WEIGHT = 1e-8
-LEAST_NORM = 1e-150  # a flat row's weight is finite even when squared
-KEPT_SLACK, GUARD_REACH = 0.1, 0.95  # of the distance to a guard: aimed at, and used at most
-LEAP = 3  # a step this many times its need, in the rows and in x, has overshot
-SLOW, STALL = 0.5, 1 - 1e-4  # of the misfit is left after a step
-UNMET, BLOCKING = 1e-6, 1e-4  # of a row's scale: an equality's error, an inequality's slack
-RESTORED = 0.01  # of the error in the equalities is left
+# This is added to each row's norm, so that its weight is finite even when squared.
+LEAST_NORM = 1e-150
+# A step aims to keep this share of the distance to a guard.
+KEPT_SLACK = 0.1
+# A step uses at most this share of that distance.
+GUARD_REACH = 0.95
+# A step this many times its need, in the rows and in x, has overshot.
+LEAP = 3
+# A step is slow if it leaves more than this share of the squared violation.
+SLOW = 0.5
+# It has failed if it leaves more than this share.
+STALL = 1 - 1e-4
+# An equality is unmet if its error exceeds this share of its scale.
+UNMET = 1e-6
+# An inequality is in the way if its slack is below this share of its scale.
+BLOCKING = 1e-4
+# The equalities are restored once this share of their error is left.
+RESTORED = 0.01
 
 
 class Reduced(NamedTuple):

@@ -8,8 +8,10 @@ from scipy.linalg.lapack import dgetrf, dgetrs, dsytrf
 from ..terms.arrays import EMPTY, Array, dense
 from .blocks import NO_BLOCKS, Blocks
 
-REGULARIZATION = 1e-15  # after scaling; enough for redundant rows
-BLOCK = 32  # columns of workspace for LAPACK
+# This share of a row's typical pivot is enough to make redundant rows solvable.
+REGULARIZATION = 1e-15
+# LAPACK gets this many columns of workspace.
+BLOCK = 32
 
 
 class DenseFactorization:

@@ -12,9 +12,14 @@ from .gram import Gram
 from .limits import DENSE_ORDER_LIMIT, SQUARE_BYTES, refuse_beyond_memory, refuse_dense_system
 from .schur import SchurComplement
 
-STIFF = 1e6  # folding a row this much stiffer than the variables would cost as many digits
-FULL, FEW_ENTRIES = 10, 1e5  # sparse rows are written out if one entry in FULL is stored, or if few
-CHOLESKY_ABOVE = 40  # variables; with fewer, it costs more in calls than it saves
+# A row this much stiffer than the variables is not folded, since that would cost as many digits.
+STIFF = 1e6
+# Sparse rows are written out if one entry in this many is stored.
+FULL = 10
+# They are also written out if that adds no more entries than this.
+FEW_ENTRIES = 1e5
+# With no more variables than this, Cholesky costs more in calls than it saves.
+CHOLESKY_ABOVE = 40
 
 
 class FoldedBounds:

@@ -10,8 +10,10 @@ from scipy.sparse.linalg import spilu
 from ..terms.arrays import Array, Sparse
 from .assembly import coordinates
 
-CROWDED = 5  # times the order's root: a row with more entries counts as dense
-FIRST_PIECE = 20_000  # unknowns: so many are ordered in a moment, however they are linked
+# A row counts as dense if its entries exceed this many times the root of the order.
+CROWDED = 5
+# This many unknowns are ordered in a moment, however they are linked.
+FIRST_PIECE = 20_000
 SUPERLU = {"diag_pivot_thresh": 0.0, "relax": 1, "panel_size": 2}
 SYMMETRIC = {"SymmetricMode": True, "Equil": False}
 

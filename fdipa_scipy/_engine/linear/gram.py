@@ -7,8 +7,10 @@ from scipy import sparse
 
 from ..terms.arrays import EMPTY, Array, Matrix, Sparse, dense, every, is_dense, squared, with_data
 
-MOSTLY_ZERO = 0.1  # with a smaller share of nonzeros, a product that skips the zeros beats BLAS
-SKIP_ZEROS_ABOVE = 2e6  # rows times n^2: a smaller product takes less time than finding the zeros
+# With a smaller share of nonzeros, a product that skips the zeros beats BLAS.
+MOSTLY_ZERO = 0.1
+# If rows * n^2 is smaller, the product takes less time than finding the zeros.
+SKIP_ZEROS_ABOVE = 2e6
 
 
 class Gram:

@@ -2,19 +2,34 @@
 
 import mmap
 
-SPARSE_FROM = 400  # variables plus rows; below this, dense LAPACK is faster whatever the pattern
-DENSE_BFGS_UP_TO = 1000  # variables
-SPARSE_BFGS_UP_TO = 250  # variables, when the Jacobian is sparse
-DENSE_ORDER_LIMIT = 8000  # a square matrix of this order takes 512 MB
-SPARSE_WORK_LIMIT = 1e10  # operations; about as long as a dense factorization of that order
+# With fewer variables plus rows, dense LAPACK is faster whatever the pattern.
+SPARSE_FROM = 400
+# BFGS keeps a full matrix for up to this many variables.
+DENSE_BFGS_UP_TO = 1000
+# When the Jacobian is sparse, it does so for up to this many.
+SPARSE_BFGS_UP_TO = 250
+# No dense matrix has a higher order. A square one of this order takes 512 MB.
+DENSE_ORDER_LIMIT = 8000
+# No sparse factorization takes more operations, which last about as long as the largest dense one.
+SPARSE_WORK_LIMIT = 1e10
 
 # The bytes that a run holds at its peak, with every copy and index.
-SQUARE_BYTES = 24  # for an entry of a dense square matrix, in each of up to three stages
-JACOBIAN_BYTES, CURVED_BYTES = 96, 160  # for an entry of a dense Jacobian; more if it changes
-STORED_BYTES, FACTOR_BYTES = 400, 64  # for a stored entry of a sparse matrix, and of its factor
-VECTOR_BYTES = 250  # for a row or a column
-COPY_BYTES = 10  # for an entry of an array that is being read
-SURELY_FREE = 2**27  # bytes
+# An entry of a dense square matrix takes this many, in each of up to three stages.
+SQUARE_BYTES = 24
+# An entry of a dense Jacobian takes this many bytes.
+JACOBIAN_BYTES = 96
+# It takes this many more if it changes.
+CURVED_BYTES = 160
+# A stored entry of a sparse matrix takes this many bytes.
+STORED_BYTES = 400
+# An entry of a sparse factor takes this many bytes.
+FACTOR_BYTES = 64
+# A row or a column takes this many bytes.
+VECTOR_BYTES = 250
+# An entry of an array that is being read takes this many bytes.
+COPY_BYTES = 10
+# This many bytes are taken to be free without asking.
+SURELY_FREE = 2**27
 
 _ADVICE = (
     "Pass `LinearConstraint` matrices, constraint Jacobians and Hessians as scipy.sparse "

@@ -9,7 +9,8 @@ from scipy.linalg.lapack import dpotrf
 from ..terms.arrays import EMPTY, Array, dense, every
 from .blocks import NO_BLOCKS, Blocks
 
-LEAST_PIVOT = 1e-7  # of its typical size; below this, too many digits cancel without pivoting
+# A pivot below this share of its typical size has lost too many digits.
+LEAST_PIVOT = 1e-7
 
 
 class SchurComplement:

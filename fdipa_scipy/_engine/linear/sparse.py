@@ -12,15 +12,25 @@ from .fill import column_counts
 from .ldl import Qdldl, SuperLu, best_ldl
 from .limits import FACTOR_BYTES, SPARSE_WORK_LIMIT, TooMuchFill, refuse_beyond_memory
 
-# Relative to each unknown's typical pivot. More on the rows would stop the refinement on long
-# chains of equalities; a variable without curvature needs more, since it may be the first pivot.
-REGULARIZATION, FLAT_REGULARIZATION = 1e-13, 1e-10
-FLAT = 1e-3  # a curvature below this share of its typical pivot
-BOOSTS = 1.0, 1e3, 1e6  # of the regularization, after a zero pivot
-REFINEMENTS, ACCURACY = 5, 1e-11  # of the residual; a looser one costs iterations on long chains
-DENSE_SPEEDUP = 40  # a dense factorization takes as long as order^3 / 40 sparse operations
-QUICK_WORK = 1e9  # operations: about a second, and not worth a look for something faster
-ENTRIES_PER_UNKNOWN = 10  # at least, in the part of a pattern that can fill in completely
+# This share of its typical pivot regularizes each unknown. More on the rows would stop the
+# refinement on long chains of equalities.
+REGULARIZATION = 1e-13
+# A variable without curvature needs this much, since it may be the first pivot.
+FLAT_REGULARIZATION = 1e-10
+# A curvature below this share of its typical pivot counts as none.
+FLAT = 1e-3
+# After a zero pivot, the regularization is multiplied by the next of these.
+BOOSTS = 1.0, 1e3, 1e6
+# One solve takes at most this many steps of iterative refinement.
+REFINEMENTS = 5
+# Refinement aims at this relative residual. A looser one costs iterations on long chains.
+ACCURACY = 1e-11
+# A dense factorization takes as long as order^3 / DENSE_SPEEDUP sparse operations.
+DENSE_SPEEDUP = 40
+# This many operations take about a second, and are not worth a look for something faster.
+QUICK_WORK = 1e9
+# A part of a pattern needs this many entries for each unknown to fill in completely.
+ENTRIES_PER_UNKNOWN = 10
 
 
 class SparseFactorization:

@@ -15,7 +15,8 @@ from .limits import DENSE_ORDER_LIMIT, TooMuchFill
 from .lowrank import LowRank, LowRankUpdate
 from .sparse import SparseFactorization
 
-UNFOLDED_UP_TO = 60  # below this order, elimination costs more in calls than it saves
+# Up to this order, eliminating rows costs more in calls than it saves.
+UNFOLDED_UP_TO = 60
 # A shift is a multiple of the metric. This is the first that a run tries.
 FIRST_SHIFT = 1e-6
 # No smaller shift is tried, but for zero.

@@ -7,8 +7,12 @@ import numpy as np
 from ..terms.arrays import Array, Matrix, every
 from .system import KKTSystem
 
-ROUNDS, FREE_ROUNDS = 8, 3
-IGNORED = 1e40  # times its softness: an inactive row keeps its place in the pattern
+# The set of violated rows is guessed at most this many times.
+ROUNDS = 8
+# A row may leave that set only in this many first rounds.
+FREE_ROUNDS = 3
+# An inactive row's softness is multiplied by this, so that it keeps its place in the pattern.
+IGNORED = 1e40
 
 
 def least_squared_violation(

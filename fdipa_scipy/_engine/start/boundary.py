@@ -14,12 +14,18 @@ from ..terms.arrays import Array
 from ..terms.model import Model
 from ..terms.point import Iterate, Trial
 
-PUSHED = 0.05  # of the variables' sizes: phase I moved no more than this
-TOUCHED = 0.5  # of its slack: a row with less at x0, as linearized here, is on the boundary
-BORNE = 0.1  # of the gradient: no more is left once the rows that x0 touches bear what they can
-OFF = 0.01  # of the way back: an x0 farther from the boundary is no answer
-KEPT = 1e-8  # of each slack
-TRIES = 2  # the second one knows the curvature of the rows
+# The run goes back only if phase I moved less than this share of the variables' sizes.
+PUSHED = 0.05
+# A row is active at x0 if its linearization leaves less than this share of its slack there.
+TOUCHED = 0.5
+# The active rows must balance all but this share of the gradient.
+BORNE = 0.1
+# An x0 that is farther from the boundary than this share of the way back is no answer.
+OFF = 0.01
+# The way back leaves this share of each slack.
+KEPT = 1e-8
+# This many points are tried. The second knows the curvature of the rows.
+TRIES = 2
 
 
 def back_at_the_boundary(model: Model, point: Iterate, x0: Array) -> Trial | None:

@@ -10,8 +10,10 @@ from ..terms.arrays import Array
 from ..terms.model import Model
 from ..terms.point import Linearized
 
-CONFLICT = 1e-6  # a least violation above this, relative to the rows' scales, is not rounding
-RESISTS = 1e-9  # a multiplier of the linear program above this is not rounding
+# A least violation above this share of the rows' scales is more than rounding.
+CONFLICT = 1e-6
+# A multiplier of the linear program above this is more than rounding.
+RESISTS = 1e-9
 
 
 def conflicting_linear_rows(model: Model, point: Linearized) -> Array:

@@ -11,8 +11,12 @@ from ..terms.box import Box
 from ..terms.model import Model
 from ..terms.point import Gradient, Iterate, Jacobian, Linearized, Trial
 
-ANCHOR = 1e-3  # curvature that keeps x from drifting off to where the rows are slackest
-HEADROOM, LEAST_Z = 1.5, 1e-2  # the first z, over the worst violation and beside it
+# This relative curvature keeps x from drifting off to where the rows are slackest.
+ANCHOR = 1e-3
+# The first z is this many times the worst violation, plus LEAST_Z.
+HEADROOM = 1.5
+# The first z is at least this.
+LEAST_Z = 1e-2
 
 
 class Elastic(Model):

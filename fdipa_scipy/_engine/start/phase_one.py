@@ -22,17 +22,27 @@ from .conflict import conflicting_linear_rows
 from .elastic import Elastic
 from .ties import flat_face, opposing_pairs
 
-ON_EQUALITY = 1e-12  # of the row's scale
-ROUNDINGS = 32  # of a row: what a sum of many terms may lose. A set no wider has no interior
-LEAST_SLACK = 4  # roundings: a smaller slack is no room
-LOOSENING = 64  # roundings: the room that a set with no interior is given
-SQUEEZED = 1e-8  # of the row's scale: a slack that min z may well improve on
-RESISTS = 1e-7  # a multiplier of min z above this is not its error
-DIFFERENCE = 1e-8  # of the row's scale: the room that a step of the differences needs
+# An equality holds if its error is below this share of its scale.
+ON_EQUALITY = 1e-12
+# A sum of many terms may lose this many roundings. A set no wider has no interior.
+ROUNDINGS = 32
+# A slack of fewer roundings than this is no room.
+LEAST_SLACK = 4
+# A set with no interior is widened by this many roundings.
+LOOSENING = 64
+# A slack below this share of the row's scale is one that min z may well improve on.
+SQUEEZED = 1e-8
+# A multiplier of min z above this is more than its error.
+RESISTS = 1e-7
+# A step of the differences needs this share of the row's scale as room.
+DIFFERENCE = 1e-8
 
-PATIENCE = 8  # slow steps of Levenberg-Marquardt, before min z takes over
-LOST = 1e-6  # of its span: a variable this near zero may have a far smaller one
-TOUCHING_ENDS = 4  # searches that only touch the set, before it is taken to have no interior
+# After this many slow steps of Levenberg-Marquardt, min z takes over.
+PATIENCE = 8
+# A variable within this share of its span from zero may have a far smaller span.
+LOST = 1e-6
+# After this many searches that only touch the set, it is taken to have no interior.
+TOUCHING_ENDS = 4
 ELASTIC = Settings(maxiter=200, gtol=1e-9, barrier_tol=1e-15, diagnosis=False, restarts=False)
 
 

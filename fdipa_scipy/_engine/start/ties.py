@@ -11,7 +11,8 @@ from ..terms.arrays import EMPTY, TINY, Array, dense, some
 from ..terms.model import Model
 from ..terms.point import Linearized
 
-FACTORED_UP_TO = 4_000_000  # entries of the tight rows
+# The tight rows are factored only if they have at most this many entries.
+FACTORED_UP_TO = 4_000_000
 
 
 def opposing_pairs(model: Model, point: Linearized, rounding: Array) -> Tie | None:

@@ -17,14 +17,22 @@ from .merit import Merit
 from .subproblem import Subproblem
 from .weights import corrector, restrain
 
-ROUNDS, LOW_RANK_ROUNDS = 3, 1  # with a low-rank B, each factorization costs a dozen solves
-UNBLOCKED = 0.9  # of the step: if no row and no multiplier cuts it shorter, lambda was good
-GAP_SHARE = 0.05  # of d'Bd: a gap below this is not what limits the step
-NEGLIGIBLE_GAP = 10  # of the least gap
+# Looking ahead takes at most this many more factorizations.
+ROUNDS = 3
+# With a low-rank B it takes this many, since each costs a dozen solves.
+LOW_RANK_ROUNDS = 1
+# If no row and no multiplier cuts the step below this share, lambda was good.
+UNBLOCKED = 0.9
+# A gap below this share of d'Bd is not what limits the step.
+GAP_SHARE = 0.05
+# A gap within this factor of the least gap needs no further round.
+NEGLIGIBLE_GAP = 10
 # A gap within this factor of what the dual residual calls for needs no further round.
 NEAR_LEAST_GAP = 2
-FAR = 10  # of the largest size: the model says nothing beyond
-HEADWAY = 0.1  # of h: a move that removes less is no better than the first direction
+# The model says nothing beyond this many times the largest variable's size.
+FAR = 10
+# A move that removes less than this share of h is no better than the first direction.
+HEADWAY = 0.1
 
 
 class Aim(NamedTuple):

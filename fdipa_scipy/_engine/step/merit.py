@@ -8,10 +8,16 @@ from ..terms.arrays import Array, every
 from ..terms.model import Model
 from ..terms.point import Iterate, Trial
 
-LEAST_PENALTY = 1e-5  # of the gradient: a zero multiplier must not let h drift for free
-ENOUGH, AMPLE = 1.2, 2  # of |mu|: a penalty below the first is raised to the second, step 1 (iii)
-DECAY = 0.5  # the most that a penalty falls in one iteration, unless it is excessive
-EXCESSIVE = 10  # of |mu|: a higher penalty, left from a wild estimate, forbids all but tiny steps
+# The penalty is at least this share of the gradient, so that h never drifts for free.
+LEAST_PENALTY = 1e-5
+# In step 1 (iii), a penalty below this many times |mu| is raised.
+ENOUGH = 1.2
+# It is raised to this many times |mu|.
+AMPLE = 2
+# A penalty keeps at least this share in one iteration, unless it is excessive.
+DECAY = 0.5
+# A penalty above this many times |mu|, left from a wild estimate, forbids all but tiny steps.
+EXCESSIVE = 10
 
 
 class Merit:

@@ -12,12 +12,22 @@ from ..terms.arrays import TINY, Array
 from ..terms.point import Iterate
 from .direction import Direction
 
-EPSILON = 0.01  # of (5.1)
-BETA, LAMBDA_LOW = 1e-3, 1e-8  # the floor near the boundary, after (5.1)
-KEPT = 0.01  # of the centre: the least product of slack and multiplier
-LEAST = 1e-100  # lambda must be positive, and is a divisor
-GROWN = 2  # multipliers that grew less in one step are not worth a solve to check
-CAP, SHARED_CAP = 2, 1e-3  # for (5.2): of the row's own lambda0, and of the largest
+# In (5.1), lambda is at least this times |d0|^2.
+EPSILON = 0.01
+# A row with less slack than this is near the boundary.
+BETA = 1e-3
+# Near the boundary, lambda is at least this.
+LAMBDA_LOW = 1e-8
+# The product of slack and multiplier keeps this share of the one that the step aimed at.
+KEPT = 0.01
+# No lambda is smaller, since it must be positive and is a divisor.
+LEAST = 1e-100
+# Multipliers that grew by a smaller factor in one step are not worth a solve to check.
+GROWN = 2
+# In (5.2), a row's cap is this many times its own lambda0.
+CAP = 2
+# This share of the largest lambda0 is added to each cap.
+SHARED_CAP = 1e-3
 
 
 class Evidence(NamedTuple):
@@ -61,8 +71,8 @@ def tempered(system: KKTSystem, point: Iterate, estimate: Array, before: Array) 
         return estimate
     part = system.solve(np.concatenate((np.zeros(n + len(point.g)), -point.h)))[n:]
     rest = estimate - part
-    force, most = abs(part).dot(weights), abs(rest).dot(weights) + point.variation
-    return rest + part * (most / force) if force > most else estimate
+    size, most = abs(part).dot(weights), abs(rest).dot(weights) + point.variation
+    return rest + part * (most / size) if size > most else estimate
 
 
 MULTIPLIER_UPDATES: dict[str, Callable[[Evidence], Array]] = {

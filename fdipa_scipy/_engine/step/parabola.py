@@ -13,13 +13,20 @@ from ..terms.model import Model
 from ..terms.point import Iterate, Trial
 from .direction import Direction
 
-# An inequality aims further inside than its bulge asks, by these shares of it and of the doubt.
-MARGIN, DOUBT_MARGIN = 0.2, 0.5
-MARGIN_COST = 0.5  # of the step's gain at most, as (3.5) limits the deflection
-LONGEST_BEND = 0.5  # of the step: beyond it, the terms of third order are as large
-RETREAT = 0.3  # the most by which t stays short of where a row is only expected to block
-LEAST_SHARE = 0.1  # of t is left by one bend, since a bulge says little of a much shorter step
-CONVERGING = 0.5  # of the last miss: a bend that leaves more is not worth another at the same t
+# An inequality aims further inside by this share of its second-order term.
+MARGIN = 0.2
+# It adds this share of that term's possible error.
+ERROR_MARGIN = 0.5
+# The margins cost at most this share of the step's gain, as (3.5) limits the deflection.
+MARGIN_COST = 0.5
+# The bend is at most this share of the step. Beyond it, the terms of third order are as large.
+LONGEST_BEND = 0.5
+# t stays short of where a row is only expected to block by at most this share.
+RETREAT = 0.3
+# One bend leaves at least this share of t, since its terms say little of a much shorter step.
+LEAST_SHARE = 0.1
+# A bend that leaves more than this share of the last miss is not worth another at the same t.
+CONVERGING = 0.5
 
 
 class Parabola:
@@ -33,7 +40,7 @@ class Parabola:
         direction: Direction,
         keep: float,
         t: float,
-        bulge: SecondOrderTerms | None,
+        terms: SecondOrderTerms | None,
     ) -> None:
         """`keep` is the share of each slack that the step should leave."""
         self.model, self.system, self.point, self.direction = model, system, point, direction
@@ -41,8 +48,8 @@ class Parabola:
         self.e: Array | None = None
         self.expected: Array | float = 0.0
         self.last_miss = math.inf
-        if bulge is not None:
-            self._bend(bulge)
+        if terms is not None:
+            self._bend(terms)
 
     def advance(self) -> Array | None:
         """The point at t; None if the step is lost in rounding."""
@@ -74,13 +81,13 @@ class Parabola:
         self._bend(SecondOrderTerms(measured, error))
         return converging
 
-    def _bend(self, bulge: SecondOrderTerms) -> None:
-        """Cancels the bulge, and shortens t to where the bent path still promises well."""
-        point, direction, (expected, doubt) = self.point, self.direction, bulge
+    def _bend(self, terms: SecondOrderTerms) -> None:
+        """Cancels the rows' second-order terms, and shortens t to where the path promises well."""
+        point, direction, (expected, error) = self.point, self.direction, terms
         n, m, gain = len(point.x), len(point.g), -direction.slope
         rhs = np.concatenate((np.zeros(n), -expected))
         if m:
-            margin = MARGIN * abs(expected[:m]) + DOUBT_MARGIN * doubt[:m]
+            margin = MARGIN * abs(expected[:m]) + ERROR_MARGIN * error[:m]
             cost = self.t * float(abs(direction.multipliers[:m]).dot(margin))
             if cost > MARGIN_COST * gain > 0:
                 margin *= MARGIN_COST * gain / cost

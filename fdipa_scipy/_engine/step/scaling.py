@@ -10,10 +10,14 @@ import numpy as np
 from ..terms.arrays import Array, row_norms
 from ..terms.point import Iterate
 
-FIRST_CURVATURE = 0.3  # the first step is about three times the size of x, unless a row stops it
-FIRST_PRODUCT = 0.1  # of slack and multiplier, relative to how much f varies
-SPREAD = 3.0  # sizes within this factor of their mean are taken to be one unit
-LEAST_WARM_SHARE = 1e-3  # of a cold start's multiplier
+# With this relative curvature, the first step is about three times the size of x.
+FIRST_CURVATURE = 0.3
+# The first product of slack and multiplier is this share of how much f varies.
+FIRST_PRODUCT = 0.1
+# Sizes within this factor of their mean are taken to be one unit.
+SPREAD = 3.0
+# A saved multiplier is raised to this share of a cold start's.
+LEAST_WARM_SHARE = 1e-3
 
 
 def in_units(point: Iterate) -> tuple[Array, Array]:
@@ -23,7 +27,7 @@ def in_units(point: Iterate) -> tuple[Array, Array]:
     length = np.minimum(np.maximum(mean, size / SPREAD), size * SPREAD)
     slopes = length * point.grad
     variation = math.sqrt(slopes.dot(slopes)) or 1.0
-    # Even products of slack and multiplier, but no row pulls harder than the objective.
+    # Even products of slack and multiplier, but no row's term in grad L outweighs that of f.
     row_variation = row_norms(point.jacobian, length)[: len(point.g)]
     lam = variation / np.maximum(point.g / -FIRST_PRODUCT, row_variation)
     return lam, FIRST_CURVATURE * variation / (length * length)

@@ -19,16 +19,26 @@ from .direction import Direction
 from .merit import Merit
 from .parabola import Parabola
 
-LONGEST_MOVE = 3.0  # of the largest variable's size
-FAR_FROM_MET = 3  # bulges: a step that removes more of h gains without a bend, which may mislead
-MET = 1e-7  # of its scale: an h that the error of differences explains is never far
-DEEPEST_CUT = 0.2  # of nu: a wall far off makes the interpolation too timid
-RESOLVED = 100  # difference steps: a shorter step only follows the error of the differences
-SIGNIFICANT = 10  # of the allowance for rounding and noise
-SHORTEST_SHARE = 1e-24  # of the first t
+# No step is longer than this many times the largest variable's size.
+LONGEST_MOVE = 3.0
+# An equality whose error is this many times its second-order term gains nothing from a bend.
+FAR_FROM_MET = 3
+# An error below this share of the row's scale may come from the differences, and is never far.
+MET = 1e-7
+# One cut leaves at least this times nu of t. A wall far off makes the interpolation too timid.
+DEEPEST_CUT = 0.2
+# A step shorter than this many difference steps only follows the error of the differences.
+RESOLVED = 100
+# A change of the merit counts once it is this many times the allowance for rounding and noise.
+SIGNIFICANT = 10
+# The search gives up below this share of the first t.
+SHORTEST_SHARE = 1e-24
+# Rounding may change the merit by this share.
 ROUNDING = 4 * EPS
-SCATTER = 4  # times the noise: how far two values of one f may differ
-MOST_NOISE = 1e-4  # of f: a larger jump is not noise
+# Two values of f at one point may differ by this many times the noise.
+SCATTER = 4
+# A jump of more than this share of f is not noise.
+MOST_NOISE = 1e-4
 # A step that a shift has shortened is lengthened by at most this factor.
 LONGEST_EXTENSION = 4.0
 # It takes at most this share of the room that is left before the nearest row.
@@ -148,14 +158,14 @@ class Arc(Search):
         t = min(1.0, longest, (1 - keep) * direction.edge)
         if self.system.shift and t == 1 and not (self.model.is_curved or direction.relief):
             t = min(self._unshifted_length(direction, keep), longest)
-        bulge = self.curvature.second_order_terms(direction.d)
-        if bulge is not None and self.model.p:
+        terms = self.curvature.second_order_terms(direction.d)
+        if terms is not None and self.model.p:
             m = self.model.m
-            near = FAR_FROM_MET * t * abs(bulge.expected[m:])
+            near = FAR_FROM_MET * t * abs(terms.expected[m:])
             if point.accuracy.differenced:
                 near += MET * point.row_scale[m:]
-            bulge.expected[m:] *= abs(point.h) < near
-        return Parabola(self.model, self.system, point, direction, keep, t, bulge)
+            terms.expected[m:] *= abs(point.h) < near
+        return Parabola(self.model, self.system, point, direction, keep, t, terms)
 
     def _unshifted_length(self, direction: Direction, keep: float) -> float:
         """The t >= 1 at which the model is least without its shift, within the straight rows.

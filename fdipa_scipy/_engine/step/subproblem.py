@@ -11,7 +11,8 @@ from ..terms.arrays import TINY, Array, Matrix
 from ..terms.point import Iterate
 from .direction import Direction, solve_direction
 
-LEAST_SOFTNESS = 1e-200  # a softness of zero would mark an equality
+# An inequality has at least this softness, since zero would mark an equality.
+LEAST_SOFTNESS = 1e-200
 # The duality gap stays above this share of the dual residual that a shift of B leaves.
 SHIFT_RESIDUAL_SHARE = 0.3
 # With more inequalities than this for each variable, many of them are nearly parallel.

@@ -10,9 +10,12 @@ from ..terms.point import Iterate
 from ..terms.settings import Settings
 from .direction import Deflection, Direction, distance_to_zero, model_curvature
 
-CURVATURE_SHARE = 0.01  # the gap stays above this share of d0'B d0: the paper's order |d0|^2
-MOST_PUSH = 0.1  # of a slack, while x drifts: dozens of steps add little more
-DECAY = 0.5  # the most that a row's curvature falls: one step sees it along that step only
+# The gap stays above this share of d0'B d0, which is the paper's order |d0|^2.
+CURVATURE_SHARE = 0.01
+# While x drifts, no slack is asked to grow by more than this share.
+MOST_PUSH = 0.1
+# A row's curvature keeps at least this share, since a step sees it along that step only.
+DECAY = 0.5
 
 
 class Constant:
