@@ -87,7 +87,7 @@ def _moved_in_step(case: Case) -> tuple[Array, Array]:
 
 
 def _against_symmetry(case: Case, vector: Array, group: Array) -> Array:
-    """Takes out of the vector each group's common move, along which the run has already searched."""
+    """Removes each group's common move, along which the run has already searched."""
     together = np.bincount(group)[group] > 1
     move = together * (case.point.x - case.progress.origin) / case.point.size
     share = np.bincount(group, vector * move) / (np.bincount(group, move * move) + TINY)

@@ -12,6 +12,7 @@ from ..stopping.stall import Occasion
 from ..terms.arrays import TINY, Array, largest, max_norm, some
 from ..terms.point import Noise, Trial
 from .case import Case, Finding
+from .neighbourhood import Neighbourhood
 from .noise import DIFFERENT, fine_noise
 
 # An |x| above this may be only an offset, as of a date or a position on a map.
@@ -29,6 +30,8 @@ LEAST_INFLUENCE = 1e-4
 # It is then moved by these multiples of its span, until f changes by this share of its terms.
 PROBE_LENGTHS = 1e-1 * 1e3 ** np.arange(5)
 VISIBLE_SHARE = 1e-6
+# Rows within this many spans count as in its way.
+PROBE_REACH = 1e-2
 # With given derivatives, more variables than this are not worth an evaluation each.
 MOST_PROBED = 30
 
@@ -64,11 +67,8 @@ def hidden_variables(case: Case) -> Finding | None:
     if point.user_grad is not None or not point.accuracy.step or len(rounds) == MOST_TRIES:
         return None
     terms = min(case.gradient_scale, max(abs(point.f), 1.0))
-    slopes = scales.slopes_seen
-    if point.accuracy.curvature is not None:
-        slopes = np.maximum(slopes, point.accuracy.curvature * point.size)
-    influence = (slopes / (terms + TINY) + influence_on_rows(point, model.box)) * point.size
-    if not some(hidden := influence < LEAST_INFLUENCE):
+    influence = scales.slopes_seen / (terms + TINY) + influence_on_rows(point, model.box)
+    if not some(hidden := influence * point.size < LEAST_INFLUENCE):
         return None
     rounds.append(point.f)
     terms = terms or scales.magnitude(point)
@@ -91,7 +91,7 @@ def variables_hidden_from_equalities(case: Case) -> Finding | None:
     hidden = model.box.guessed & (
         influence_on_rows(point, model.box) * point.size < LEAST_INFLUENCE
     )
-    if np.count_nonzero(hidden) > MOST_PROBED:
+    if not 0 < np.count_nonzero(hidden) <= MOST_PROBED:
         return None
     terms = point.row_scale[model.m :] + abs(point.h) + TINY
     return _probe_spans(
@@ -104,10 +104,17 @@ def _probe_spans(
 ) -> Finding | None:
     """Moves each hidden variable ever farther, until the relative `response` is `visible`."""
     model, point, span = case.model, case.point, case.point.size.copy()
-    for axis in np.flatnonzero(hidden):
+    around = Neighbourhood(model, point, PROBE_REACH)
+    for axis in np.flatnonzero(hidden).tolist():
         unit = np.eye(1, model.n, axis)[0]
+        # Where active rows block the axis both ways, a move inward makes room for it.
+        shares = 2 * abs(point.jacobian.dot(unit)) / (around.norms + TINY)
+        lean = around.inward(shares * (np.arange(len(shares)) >= model.box.count)) * point.size
         for length in np.unique(np.minimum(span[axis] * PROBE_LENGTHS, model.box.width[axis] / 2)):
-            trials = (model.evaluate(point.x + side * length * unit) for side in (1, -1))
+            trials = (
+                model.evaluate(point.x + length * move)
+                for move in (unit, -unit, lean + unit, lean - unit)
+            )
             changes = (response(trial) for trial in trials if trial is not None)
             if (change := next(filter(math.isfinite, changes), None)) is None:
                 break

@@ -36,7 +36,8 @@ class Scales:
         # Both are kept for each variable, so that they outlive a change of its span.
         self.slopes_seen = self.slopes_nearby = abs(start.grad)
         self.last_step: tuple[Iterate, Iterate, float] | None = None  # its ends and its length
-        self.resolved_step = self.last_step  # the last one that was longer than a difference step
+        # The last one that was longer than a difference step.
+        self.resolved_step: tuple[Iterate, Iterate, float] | None = None
         self.noise = Noise()
         self.shortened = np.zeros(len(start.x), bool)  # the variables whose spans were cut
         self.strictness: Array | None = None  # a factor on each residual in the optimality test
