@@ -5,5 +5,5 @@ from ._adapter.residuals import kkt_residuals
 from ._adapter.simulation.simulation import Simulation
 from ._postoptimal.public import inverse_hessian, sensitivity
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["Simulation", "__version__", "fdipa", "inverse_hessian", "kkt_residuals", "sensitivity"]

@@ -71,8 +71,9 @@ def fdipa(
         With the fields of SLSQP (``x``, ``fun``, ``jac``, ``success``, ``status``, ``message``,
         ``nit``, ``nfev``, ``njev``, ``multipliers``) and of trust-constr (``v``, ``constr``,
         ``optimality``, ``constr_violation`` and others). ``success`` means that the KKT
-        conditions hold. A run that stops early gives its best interior point. ``relaxed`` says
-        that the inequalities had no interior, and were made equalities or loosened by rounding.
+        conditions hold; where noise or a kink limits their accuracy, ``message`` says how far. A
+        run that stops early gives its best interior point. ``relaxed`` says that the inequalities
+        had no interior, and were made equalities or loosened by rounding.
 
         ``status`` is 0 converged, 4 infeasible, 6 singular system, 8 stalled, 9 `maxiter`,
         10 `maxfev` or `maxruns`, 11 `maxtime`, 12 unbounded, 13 not finite at the start,
@@ -90,15 +91,17 @@ def fdipa(
         The most seconds. It is checked between calls.
     gtol, ftol, tol : float, optional
         The tolerance on the KKT conditions, relative to the size of the gradient; the first one
-        given counts. By default 1e-7, or 1e-6 with differences.
+        given counts. By default 1e-7, or 1e-6 with differences. If none is given, a run also
+        succeeds once f has stopped moving and the conditions hold to 1e-4 or better.
     barrier_tol : float, optional
-        The tolerance on complementarity alone, by default 1e-10.
+        The relative tolerance on complementarity alone: by default 1e-10, or the tolerance above
+        if that is given.
     xtol : float, optional
         A relative step shorter than this counts as no progress.
     finite_diff : {'2-point', '3-point', 'cs'}, default '2-point'
         The scheme for missing derivatives. '2-point' goes to second order when it has to.
     eps, finite_diff_rel_step : float or array_like, optional
-        The absolute or the relative step of the differences.
+        The absolute or the relative step of the differences. It holds until progress stalls.
     workers : int or map-like callable, optional
         Spreads the difference points over processes; -1 uses every core.
     check_derivatives : bool, default False
@@ -112,11 +115,12 @@ def fdipa(
     history : bool, default False
         Record every iterate in ``res.history``.
     hessian : {'auto', 'bfgs', 'lbfgs', 'exact', 'identity'}, default 'auto'
-        The rule for the matrix B.
+        The rule for B, which stands for the Hessian of the Lagrangian. 'auto' uses the Hessians
+        that are given, and learns the others in the way that suits the problem's structure.
     multiplier_update : {'centered', 'newton', 'dikin'}, default 'centered'
-        The rule for lambda.
+        The rule for the next multipliers, lambda.
     weights : {'corrector', 'constant', 'curvature'}, default 'corrector'
-        The rule for omega.
+        The rule for omega, which says how far each inequality turns the step inward.
     search : {'arc', 'line'}, default 'arc'
         The rule for the step length.
     equalities : {'two-sided', 'one-sided'}, default 'two-sided'
@@ -136,6 +140,8 @@ def fdipa(
     See Also
     --------
     Simulation : Wraps one model that gives the objective and the constraints together.
+    sensitivity : The derivatives of the answer with respect to a problem's parameters.
+    inverse_hessian : The covariance of a constrained estimate.
     kkt_residuals : Measures the KKT conditions at a point from any solver.
 
     References
