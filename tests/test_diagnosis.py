@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from made_up import CENTRAL, FORWARD, Functions, case, point
+from support import Recorded
 
 from fdipa_scipy._engine.diagnosis import endings, feasibility, kinks, noise, saddles, spans
 from fdipa_scipy._engine.diagnosis.balance import Balance
@@ -155,6 +156,27 @@ def test_jumps_are_looked_for_when_a_run_is_stuck_twice_at_one_level(fall, looke
     assert (noise.coarse_noise(again) is not None) == looked_for
 
 
+def test_printed_digits_are_found_as_noise():
+    model = Functions([0, 0], lambda x: round(1 + x @ x, 7), lambda x: 2 * x, **FORWARD)
+    assert 1e-8 < noise.fine_noise(case_at(STUCK, model, [0.123, 0.234])).noise.value < 1e-7
+
+
+@pytest.mark.parametrize(("multiplier", "least", "most"), [(3.0, 1e-6, 1e-5), (1e6, 1e-6, 1e-4)])
+def test_a_rows_noise_counts_with_its_multiplier_unless_that_is_wild(multiplier, least, most):
+    scatter = white(1e-6)
+    model = Functions(
+        [0, 0], np.sum, np.ones_like, lambda x: x[0] + scatter(x), lambda x: [[1, 0]], count=1
+    )
+    stuck = case_at(STUCK, model, [0, 0], multipliers=np.array([multiplier]))
+    assert least < noise.fine_noise(stuck).noise.value < most
+
+
+def test_noise_that_grows_with_f_is_not_measured_up_a_wall():
+    scatter = white(1e-6)
+    model = Functions(0.0, lambda x: (1 + 1e12 * x @ x) * (1 + scatter(x)), np.zeros_like)
+    assert noise.fine_noise(case_at(STUCK, model, 0.0)).noise.value < 1e-4
+
+
 def on_circle():
     return Functions([1, 0], np.sum, np.ones_like, lambda x: x @ x - 1, lambda x: [2 * x], count=1)
 
@@ -195,8 +217,9 @@ def vee(slope_along=0.0, jump=1.0, n=2, **accuracy):
     )
 
 
-def test_the_bottom_of_a_kink_is_an_answer_after_few_calls():
-    stuck = case_at(STUCK, vee(1e-4), [1e-12, 0])
+@pytest.mark.parametrize("accuracy", [{}, CENTRAL])
+def test_the_bottom_of_a_kink_is_an_answer_after_few_calls(accuracy):
+    stuck = case_at(STUCK, vee(1e-4, **accuracy), [1e-8, 0])
     verdict = kinks.kink(stuck).verdict
     assert (verdict.status, verdict.cause) == (Status.CONVERGED, Cause.KINK)
     assert stuck.model.calls < 20
@@ -212,11 +235,21 @@ def test_a_slope_along_a_kink_is_followed_and_not_called_an_answer():
 
 def test_a_kink_nearby_does_not_make_its_wall_an_answer():
     assert kinks.kink(case_at(STUCK, vee(), [5e-3, 0])).verdict is None
-    assert kinks.kink(case_at(STUCK, vee(), [5e-6, 0])).verdict is None
+    finding = kinks.kink(case_at(STUCK, vee(), [3e-6, 0]))
+    assert finding.at_kink
+    assert finding.verdict is None
 
 
-def test_high_curvature_is_no_kink():
-    model = Functions([0, 0], lambda x: 1 + 1e4 * x @ x, lambda x: 2e4 * x)
+@pytest.mark.parametrize(
+    "fun",
+    [
+        pytest.param(lambda x: 1 + 1e4 * x @ x, id="a steep bowl"),
+        pytest.param(lambda x: 1e3 + 50 * x @ x, id="a bowl high up"),
+        pytest.param(lambda x: np.sqrt(1e-6 + x @ x), id="a rounded kink"),
+    ],
+)
+def test_high_curvature_is_no_kink(fun):
+    model = Functions([0, 0], fun, np.zeros_like)
     assert kinks.kink(case_at(STUCK, model, [0, 0])).at_kink is False
 
 
@@ -272,6 +305,49 @@ def test_a_minimum_is_confirmed_with_few_probes(accuracy, steps, most):
     assert 1 < model.calls <= most
 
 
+@pytest.mark.parametrize(
+    ("width", "resolution", "known_noise"),
+    [(0.03, 1e-5, 0.0), (0.03, 1e-5, 1e-5), (1.0, 1e-2, 3e-3), (0.5, 1e-2, 5e-2)],
+)
+def test_a_probe_reaches_beyond_the_gradients_error_but_not_across_the_dip(
+    width, resolution, known_noise
+):
+    model = Functions(
+        0.0,
+        lambda x: 1 - x @ x + (x @ x / width) ** 2,
+        lambda x: resolution * np.round((4 * x**3 / width**2 - 2 * x) / resolution),
+        noise=Noise(gradient=known_noise),
+    )
+    assert saddles.saddle_or_unbalanced_slope(case_at(SOLVED, model, 0.0)).point.f < 1
+
+
+@pytest.mark.parametrize(("gain", "left"), [(1e-6, True), (1e-10, False)])
+def test_a_saddle_is_not_left_again_if_that_gained_nothing(gain, left):
+    solved = case_at(SOLVED, quadratic([[-1]]), 0.0)
+    solved.log["saddles"].append(solved.point.f + gain)
+    assert (saddles.saddle_or_unbalanced_slope(solved) is not None) == left
+
+
+@pytest.mark.parametrize(("travel", "probed"), [(1e-8, True), (1e-4, False)])
+def test_only_a_variable_that_has_not_moved_is_probed(travel, probed):
+    solved = case_at(SOLVED, quadratic([[1]]), 0.0, start=point(1.0, 2.0, x=travel))
+    assert saddles.saddle_or_unbalanced_slope(solved) is None
+    assert (solved.model.calls > 0) == probed
+
+
+def test_a_run_cannot_probe_for_saddles_without_end():
+    solved = case_at(SOLVED, quadratic([[1]]), 0.0)
+    for _ in range(100):
+        saddles.saddle_or_unbalanced_slope(solved)
+    assert solved.model.calls < 50
+
+
+def test_one_product_clears_a_round_bowl():
+    times = Recorded(np.diag(np.linspace(1, 1.1, 10)).dot)
+    assert negative_curvature(np.copy, times, np.ones(10), [], 10, 1.0) is None
+    assert len(times.points) == 1
+
+
 @pytest.mark.parametrize(("least", "found"), [(-0.1, True), (-1e-4, False), (0.5, False)])
 def test_only_curvature_clearly_below_zero_is_negative(least, found):
     hessian = np.diag([1.0, 0.8, least])
@@ -323,13 +399,20 @@ def test_a_restart_is_futile_if_f_has_hardly_fallen(gain, futile):
     assert after_restarts(1, gain).restart.futile == futile
 
 
+@pytest.mark.parametrize(("share_left", "futile"), [(0.5, False), (0.99, True)])
+def test_a_restart_is_futile_if_the_equalities_are_hardly_closer(share_left, futile):
+    stuck = case(STUCK, point(), infeasibility=share_left * 1e-9)
+    stuck.progress.record_restart(stuck.point, 1e-9, False, EMPTY)
+    assert feasibility.restore_and_restart(stuck).restart.futile == futile
+
+
 def test_restarts_end_soon_if_futile_and_at_last_in_any_case():
     assert after_restarts(3, futile=True) is None
     assert after_restarts(5, gain=1.0) is not None
     assert after_restarts(100, gain=1.0) is None
 
 
-@pytest.mark.parametrize(("slope", "flat"), [(1e-6, True), (1e-2, False)])
+@pytest.mark.parametrize(("slope", "flat"), [(1e-6, True), (1e-3, False)])
 def test_an_equality_with_no_slope_where_it_holds_is_named(slope, flat):
     model = Functions(
         0.0, np.sum, np.ones_like, lambda x: x**2 + slope * x, lambda x: [2 * x + slope], count=1
