@@ -20,9 +20,10 @@ FLOORS = {
     "scales": 2,
     "stopping": 4,
     "diagnosis": 5,
-    "iteration": 6,
-    "start": 7,
-    "solve": 8,
+    "supervisor": 6,
+    "iteration": 7,
+    "start": 8,
+    "solve": 9,
 }
 
 
@@ -61,4 +62,4 @@ def test_only_the_loop_writes_to_the_state():
         and isinstance(node.ctx, ast.Store)
         and ast.unparse(node.value).endswith("state")
     }
-    assert writers == {"iteration.py"}
+    assert writers == {"iteration.py", "supervisor.py"}

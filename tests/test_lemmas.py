@@ -12,7 +12,7 @@ from fdipa_scipy._engine.problem.functions import Call, Constraint, Objective
 from fdipa_scipy._engine.problem.problem import Problem
 from fdipa_scipy._engine.step.direction import deflected_direction, solve_direction
 from fdipa_scipy._engine.step.merit import Merit
-from fdipa_scipy._engine.step.multipliers import Evidence, dikin
+from fdipa_scipy._engine.step.multipliers import StepMultipliers, dikin
 from fdipa_scipy._engine.step.search import Line
 from fdipa_scipy._engine.step.weights import Constant, Curvature
 from fdipa_scipy._engine.terms.settings import Settings
@@ -121,7 +121,7 @@ def test_rule_5_2_with_b_zero_gives_dikins_direction(n, seed):
     )
     problem, point = at_the_origin(cost, normals, slack, 0.0, Settings())
     far_below_the_cap = SimpleNamespace(multipliers=np.full(3 * n, 1e3))
-    lam = dikin(Evidence(None, point.g, far_below_the_cap, None, 0.0))
+    lam = dikin(StepMultipliers(None, point.g, far_below_the_cap, None, 0.0))
     system = KKTSystem(problem.box)
     assert system.factor(np.zeros((n, n)), point.jacobian, slack / lam, np.ones(n))
     expected = np.linalg.solve(normals.T @ (normals / slack[:, None] ** 2), -cost)

@@ -11,7 +11,7 @@ from support import INF, Recorded, assert_solves, solve
 from fdipa_scipy._engine.curvature.forecast import Forecast
 from fdipa_scipy._engine.curvature.memory import SecantMemory
 from fdipa_scipy._engine.step.merit import TwoSided
-from fdipa_scipy._engine.step.multipliers import tempered
+from fdipa_scipy._engine.step.multipliers import limited_multipliers
 
 
 def slopes(function):
@@ -174,7 +174,7 @@ def test_the_price_of_removing_h_does_not_outweigh_the_other_multipliers():
     """On x = 1 with B = 1e6 and a gradient of 1, mu0 is 1e6 h - 1."""
     point = SimpleNamespace(x=ONE, g=ONE[:0], h=ONE, row_scale=ONE, variation=1.0)
     system = SimpleNamespace(solve=lambda rhs: np.linalg.solve([[1e6, 1], [1, 0]], rhs))
-    np.testing.assert_allclose(tempered(system, point, (1e6 - 1) * ONE, ONE), 1)
+    np.testing.assert_allclose(limited_multipliers(system, point, (1e6 - 1) * ONE, ONE), 1)
 
 
 def test_a_penalty_falls_at_once_from_a_wild_estimate_but_never_to_zero():

@@ -10,6 +10,8 @@ from ..terms.point import Iterate
 
 # Older pairs are dropped once the memory holds this many numbers, which is 64 MB.
 MOST_NUMBERS = 2**23
+# Room is made for so many more pairs at a time, unless they are large.
+SPARE_ROWS = 16
 # A slope has changed only if it moved by this many times its own error.
 ERROR_MARGIN = 30
 # Steps within this many spans of a point show the curvature there.
@@ -32,20 +34,30 @@ class SecantMemory:
         self.steps = self.gradient_changes = np.zeros((0, n))
         self.jacobian_changes = np.zeros((0, 0))
         self.curved_in_objective = np.zeros(n, bool)  # the same for the entries of the gradient
+        self._table, self._newest = self.steps, 0  # which holds all three, and its newest row
         self._layout: object = None  # of the Jacobians that `_position` is for
         self._position = _NO_INDEX  # of each entry, among a Jacobian's stored numbers
 
     def add(self, old: Iterate, new: Iterate, depth: int) -> None:
         """Keeps the step from `old` to `new`, and at most `depth` pairs in all."""
-        change = EMPTY
+        change, n = EMPTY, self.n
         if new.jacobian is not old.jacobian or self.row.size:
             change = self._jacobian_change(old, new)
-        older = max(min(depth, MOST_NUMBERS // (2 * self.n + len(change))), 1) - 1
-        self.steps = np.concatenate(((new.x - old.x)[None], self.steps[:older]))
-        self.gradient_changes = np.concatenate(
-            ((new.grad - old.grad)[None], self.gradient_changes[:older])
-        )
-        self.jacobian_changes = np.concatenate((change[None], self.jacobian_changes[:older]))
+        width = 2 * n + len(change)
+        older = min(max(min(depth, MOST_NUMBERS // width), 1) - 1, len(self.steps))
+        # The table fills from its end, so that the older pairs are moved only once in many steps.
+        if not self._newest or self._table.shape[1] != width:
+            kept = self.steps[:older], self.gradient_changes[:older], self.jacobian_changes[:older]
+            self._newest = min(SPARE_ROWS, MOST_NUMBERS // (SPARE_ROWS * width) + 1)
+            self._table = np.empty((self._newest + older, width))
+            np.concatenate(kept, 1, out=self._table[self._newest :])
+        self._newest -= 1
+        pairs = self._table[self._newest : self._newest + older + 1]
+        self.steps, self.gradient_changes = pairs[:, :n], pairs[:, n : 2 * n]
+        self.jacobian_changes = pairs[:, 2 * n :]
+        np.subtract(new.x, old.x, self.steps[0])
+        np.subtract(new.grad, old.grad, self.gradient_changes[0])
+        self.jacobian_changes[0] = change
 
     def forget_pairs(self) -> None:
         """The structure is kept."""
@@ -82,7 +94,8 @@ class SecantMemory:
     def include(self, row: Array, column: Array) -> None:
         """Adds entries to the pattern. They did not change in the pairs so far."""
         before = self.column * self.rows + self.row
-        keys = np.union1d(before, column.astype(np.int64) * self.rows + row)
+        keys = np.sort(np.concatenate((before, column.astype(np.int64) * self.rows + row)))
+        keys = keys[np.concatenate(([True], keys[1:] != keys[:-1]))[: len(keys)]]
         if len(keys) == len(before):
             return
         changes = np.zeros((len(self.steps), len(keys)))

@@ -32,7 +32,7 @@ class Balance:
         multipliers = case.residuals.multipliers
         self.slopes, self.curvature = (
             abs(point.lagrangian_gradient(multipliers)),
-            case.memory.axis_curvature(point, multipliers),
+            0 * point.x,
         )
         rows, weights = absolute(point.transposed), abs(multipliers)
         self.terms = abs(point.grad) + rows.dot(weights)
@@ -44,7 +44,9 @@ class Balance:
         self.limits = np.maximum(
             BALANCED_SHARE * self.terms, FALLEN_SHARE / steepness * abs(scales.start.grad)
         )
-        self.error = point.accuracy.noise.gradient / point.size
+        self.limits = np.maximum(self.limits, point.accuracy.noise.gradient / point.size)
+        if some(self.slopes > self.limits):
+            self.curvature = case.memory.axis_curvature(point, multipliers)
 
     def include_curvature(self, diagonal: Array) -> None:
         self.curvature = np.maximum(self.curvature, diagonal)
@@ -53,11 +55,12 @@ class Balance:
         self.include_curvature(secant_curvature(step, change, self.case.point))
 
     def unbalanced(self) -> Array:
+        if not some(suspect := self.slopes > self.limits):
+            return suspect
         point, around = self.case.point, self.case.gradient_scale
         size_of_f = min(max(abs(point.f), LEAST_F_SHARE * min(around, 1.0)), around)
         negligible = max(NEGLIGIBLE_DECREASE * size_of_f, NOISE_MARGIN * point.accuracy.noise.value)
-        limits = np.maximum(self.limits, np.sqrt(2 * negligible * self.curvature))
-        return self.slopes > np.maximum(limits, self.error)
+        return suspect & (self.slopes**2 > 2 * negligible * self.curvature)
 
     def longer_spans(self) -> Spans | None:
         """Long enough for each unbalanced slope, or its curvature, to count in full."""

@@ -20,12 +20,12 @@ SOLVED, SLOW, STUCK = Occasion.SOLVED, Occasion.SLOW, Occasion.STUCK
 CHECKS: list[tuple[Check, set[Occasion]]] = [
     # Stalls that no evaluation would change.
     (endings.unbounded, {STUCK}),
-    (feasibility.equality_flat_from_the_start, {STUCK}),
     (endings.acceptable_without_doubt, {STUCK}),
     # Scales. A wrong span can pass for anything below.
     (spans.offset_variables, {SOLVED, SLOW, STUCK}),
     (spans.hidden_variables, {SOLVED}),
     (spans.variables_hidden_from_equalities, {STUCK}),
+    (feasibility.equality_flat_from_the_start, {STUCK}),
     # Noise, which can pass for a kink.
     (noise.forward_differences_near_the_answer, {STUCK}),
     (noise.fine_noise, {SOLVED, SLOW, STUCK}),

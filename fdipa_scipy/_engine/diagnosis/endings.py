@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ..stopping.optimality import ORDER_ONE
 from ..stopping.progress import FEASIBLE
+from ..stopping.stall import NEAR_THE_ANSWER
 from ..terms.point import Iterate
 from ..terms.status import Cause, Status, Verdict
 from .case import Case, Finding
@@ -15,7 +16,9 @@ UNBOUNDED_GROWTH = 1e9
 def unbounded(case: Case) -> Finding | None:
     point, start = case.point, case.progress.start
     ran_off = point.extent > UNBOUNDED_GROWTH * start.extent and point.f < start.f
-    if ran_off and case.residuals.infeasibility < FEASIBLE and case.progress.acceptable is None:
+    # An answer may lie that far off, if x0 did not show the units. The slope has vanished there.
+    falling = case.residuals.error > NEAR_THE_ANSWER and case.progress.acceptable is None
+    if ran_off and falling and case.residuals.infeasibility < FEASIBLE:
         return Finding(verdict=Verdict(Status.UNBOUNDED))
     return None
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..stopping.optimality import MOST_SLOPE_PER_TERMS
 from ..stopping.symptoms import LEAST_JUMP
 from ..terms.arrays import TINY, Array, absolute, every, max_norm
 from ..terms.point import Iterate, Trial
@@ -169,12 +170,17 @@ def _stationary_mix(
         offset = near.x - point.x
         if least <= case.point.relative_length(offset) and point.relative_length(offset) < radius:
             bundle.add(near)
+    # Where x is far below its spans, the slope overstates how much f varies, and so the gap
+    # allowed.
+    size_of_f = MOST_SLOPE_PER_TERMS * max(abs(point.f), abs(case.scales.start.f))
+    excess = max(bundle.slope / size_of_f, 1.0) if size_of_f else 1.0
     around = Neighbourhood(model, point, max(SAMPLE_RADIUS, least))
     left = point.lagrangian_gradient(residuals.multipliers) * point.size
     random, shortest, failures = np.random.default_rng(0), np.inf, 0
     for sample in range(MOST_SAMPLES):
         if bundle.has_gradient:
             left, gap, multipliers = bundle.shortest_mix()
+            gap *= excess
             if (error := max_norm(left)) <= STATIONARITY and gap <= GAP:
                 kinked = not pinned or bundle.spread() > LEAST_JUMP
                 found = residuals._replace(multipliers=multipliers, error=error)

@@ -92,17 +92,17 @@ def reduce_violation(
         flat = (norms[:m] < -point.g) & (model.curved[:m] > 0) & ~model.guards
         weights[:m][flat] = FLAT_ROW_WEIGHT / -point.g[flat]
         aim = margin * norms
-        aim[guards] = np.clip(aim[guards], -KEPT_SLACK * point.g[guards], -point.g[guards])
+        slack = -point.g[guards]
+        aim[guards] = np.minimum(np.maximum(aim[guards], KEPT_SLACK * slack), slack)
         aim[m:] = 0.0
         misfit = partial(_misfit, weights=weights, guards=guards, m=m)
-        before = after = misfit(point.rows + aim)
+        excess = point.rows + aim
+        before = after = misfit(excess)
         for _ in range(tries):
             metric = damping / base.size**2
-            d = least_squared_violation(
-                system, metric, base.jacobian, point.rows + aim, weights**-2, m
-            )
+            d = least_squared_violation(system, metric, base.jacobian, excess, weights**-2, m)
             d = _within_guards(model, base, d)
-            if before >= misfit(point.rows + aim + base.jacobian.dot(d)) > STALL * before:
+            if before >= misfit(excess + base.jacobian.dot(d)) > STALL * before:
                 damping = max(damping / LOOSEN**2, LEAST_DAMPING)  # not worth an evaluation
                 break
             trial = model.evaluate(base.x + d)

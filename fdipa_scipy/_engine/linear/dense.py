@@ -17,7 +17,8 @@ BLOCK = 32
 class DenseFactorization:
     """Scales the matrix so that the units of variables and rows cancel, then factors it.
 
-    It solves by LU, since older SciPy has no solve for the symmetric factorization.
+    It solves by LU, since older SciPy has no solve for the symmetric factorization. Partial
+    pivoting does not depend on the scale of the columns, so LU needs only the rows scaled.
     """
 
     def __init__(self) -> None:
@@ -31,14 +32,13 @@ class DenseFactorization:
         np.subtract(self.regularization, blocks.softness, self.bottom)
         np.power(self.schur - self.bottom, -0.5, self.row_scale)
         matrix = self.matrix * self.scale
-        matrix *= self.column
-        if check_inertia and _positive_eigenvalues(matrix.T) != len(self.top):
+        if check_inertia and _positive_eigenvalues((matrix * self.column).T) != len(self.top):
             return False
         self.lu, self.pivots, singular = dgetrf(matrix.T, True)
         return not singular
 
     def solve(self, rhs: Array, refine: bool = True) -> Array:
-        return self.scale * dgetrs(self.lu, self.pivots, self.scale * rhs, 0, True)[0]
+        return dgetrs(self.lu, self.pivots, self.scale * rhs, 0, True)[0]
 
     def _fill(self, blocks: Blocks) -> None:
         """All but the softness, which alone changes while looking ahead."""

@@ -51,6 +51,7 @@ class KKTSystem:
         self._falls_to_wait = 0  # of the shift, before zero is worth a factorization
         self._b: object = None  # the last one factored
         self._shifted: Matrix | None = None  # the last Hessian that needed a shift
+        self._unshifted: tuple[Factorization, Blocks] | None = None  # the last, if it had no shift
         self._cores: dict[bool, Factorization] = {}  # they keep their patterns and buffers
 
     def factor(
@@ -68,6 +69,15 @@ class KKTSystem:
         """
         if self.pause and b is self._b:
             self.pause()
+        # Looking ahead changes only the softness. If that needs no shift, all else is at hand.
+        if (last := self._unshifted) and b is self._b and jacobian is last[1].jacobian:
+            core, (hessian, diagonal, _, _, known) = last
+            same = known is metric and not self.damping
+            if same and core.factor(
+                Blocks(hessian, diagonal, jacobian, softness, metric), not convex
+            ):
+                return True
+        self._unshifted = None
         self._b, self.shift_shape = b, metric if shift_shape is None else shift_shape
         low_rank, b = (b, b.diagonal) if isinstance(b, LowRank) else (None, b)
         hessian, diagonal = (None, b) if b.ndim == 1 and is_dense(b) else (b, self.no_shift)
@@ -87,7 +97,7 @@ class KKTSystem:
 
     def forget_patterns(self) -> None:
         """A sparse pattern only grows, unless this is called."""
-        self._cores = {}
+        self._cores, self._unshifted = {}, None
 
     def _shift_and_factor(self, blocks: Blocks, low_rank: LowRank | None, convex: bool) -> bool:
         hessian, diagonal, jacobian, _, _ = blocks
@@ -106,6 +116,8 @@ class KKTSystem:
                 self.shift = shift
                 if shift:
                     self.last_shift, self._shifted = shift, hessian
+                elif not self.damping:
+                    self._unshifted = factorization, blocks
                 if not repeated:
                     waiting = max(self._falls_to_wait - 1, 0) if shift else 0
                     self._falls_to_wait = FALLS_BEFORE_ZERO if shift > first else waiting

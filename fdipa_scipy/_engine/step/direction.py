@@ -21,6 +21,7 @@ class Direction(NamedTuple):
     relief: float = 0.0  # the share of that slope which is the penalty's
     edge: float = math.inf  # the step at which a linearized inequality reaches zero
     least_gap: float = 0.0  # the duality gap that the dual residual calls for
+    curvature: float = math.nan  # d'Bd, for a descent direction
 
 
 class Deflection(NamedTuple):
@@ -41,7 +42,9 @@ def solve_direction(
     lagrangian_gradient = point.grad + point.transposed.dot(multipliers)
     z = system.solve(np.concatenate((lagrangian_gradient, residual)))
     d0 = -z[:n]
-    return Direction(d0, multipliers - z[n:], point.jacobian.dot(d0))
+    estimate, change = multipliers - z[n:], point.jacobian.dot(d0)
+    curvature = -float(point.grad.dot(d0) + estimate.dot(change))  # as in `model_curvature`
+    return Direction(d0, estimate, change, curvature=curvature)
 
 
 def deflected_direction(

@@ -15,7 +15,7 @@ from ..terms.arrays import Array, max_norm
 from .direction import Direction, distance_to_zero, model_curvature, solve_direction
 from .merit import Merit
 from .subproblem import Subproblem
-from .weights import corrector, restrain
+from .weights import corrector, limit_centring
 
 # Looking ahead takes at most this many more factorizations.
 ROUNDS = 3
@@ -35,7 +35,7 @@ FAR = 10
 HEADWAY = 0.1
 
 
-class Aim(NamedTuple):
+class BoundaryTarget(NamedTuple):
     """How close to the boundary a step should go."""
 
     keep: float  # the share of each slack to leave
@@ -44,12 +44,12 @@ class Aim(NamedTuple):
 
 
 def look_ahead(
-    subproblem: Subproblem, lam: Array, first: Direction, merit: Merit, aim: Aim
+    subproblem: Subproblem, lam: Array, first: Direction, merit: Merit, aim: BoundaryTarget
 ) -> Direction:
     """A better direction than `first`, or `first`. The system is left factored to match."""
     point, residual, (keep, least_gap, _) = subproblem.point, subproblem.residual, aim
-    m, n, start = len(lam), len(point.x), lam
-    g, d, remaining, target = point.g, np.zeros(n), 1.0, first
+    m, start = len(lam), lam
+    g, d, remaining, target = point.g, first.d, 1.0, first
     rounds = LOW_RANK_ROUNDS if subproblem.system.has_low_rank else ROUNDS
     unimprovable = max(NEGLIGIBLE_GAP * least_gap, NEAR_LEAST_GAP * subproblem.least_gap)
     for round_ in range(rounds + 1):
@@ -64,8 +64,12 @@ def look_ahead(
         settled = min(primal, dual) > UNBLOCKED and -lam.dot(g) <= small_gap
         if not round_ and (settled or curvature < 0):
             return first
-        d, remaining = d + primal * (target.d - d), remaining * (1 - primal)
-        multipliers = np.concatenate((lam, target.multipliers[m:]))
+        if primal == 1:
+            d = target.d
+        else:
+            d = d + primal * (target.d - d) if round_ else primal * d
+        remaining *= 1 - primal
+        multipliers = np.concatenate((lam, target.multipliers[m:])) if point.h.size else lam
         if settled or curvature < 0 or round_ == rounds or max_norm(d) > FAR * point.extent:
             break
         if not subproblem.factor(g, lam):
@@ -88,7 +92,9 @@ def look_ahead(
     return first
 
 
-def _direction_from(subproblem: Subproblem, g: Array, multipliers: Array, aim: Aim) -> Direction:
+def _direction_from(
+    subproblem: Subproblem, g: Array, multipliers: Array, aim: BoundaryTarget
+) -> Direction:
     """The two solves, as seen from linearized rows g. The direction still starts at the point."""
     point = subproblem.point
     m, n = len(g), len(point.x)
@@ -96,11 +102,10 @@ def _direction_from(subproblem: Subproblem, g: Array, multipliers: Array, aim: A
     lam = multipliers[:m]
     dg, dlam = predictor.change[:m] + (point.g - g), predictor.multipliers[:m] - lam
     rhs = np.zeros(n + len(point.rows))
-    curvature = model_curvature(point, predictor)
     least_gap = max(aim.least_gap, subproblem.least_gap)
-    rhs[n : n + m], _ = corrector(g, lam, dg, dlam, curvature, least_gap)
+    rhs[n : n + m], _ = corrector(g, lam, dg, dlam, predictor.curvature, least_gap)
     if aim.drifting:
-        restrain(rhs[n:], point)
+        limit_centring(rhs[n:], point)
     z = subproblem.system.solve(rhs)
     d = predictor.d - z[:n]
     return Direction(d, predictor.multipliers - z[n:], point.jacobian.dot(d))

@@ -30,7 +30,7 @@ CAP = 2
 SHARED_CAP = 1e-3
 
 
-class Evidence(NamedTuple):
+class StepMultipliers(NamedTuple):
     """What one iteration found out about the multipliers."""
 
     lam: Array
@@ -40,27 +40,27 @@ class Evidence(NamedTuple):
     centre: float
 
 
-def centered(seen: Evidence) -> Array:
+def centered(seen: StepMultipliers) -> Array:
     """lambda-bar, but no row is forgotten so far that the next step would run into it."""
     floor = np.minimum(seen.lam, -KEPT * seen.centre / seen.g)
     return np.maximum(seen.direction.multipliers[: len(floor)], floor + LEAST)
 
 
-def newton(seen: Evidence) -> Array:
+def newton(seen: StepMultipliers) -> Array:
     d0 = seen.descent.d
     lam = np.maximum(seen.descent.multipliers[: len(seen.g)], EPSILON * d0.dot(d0) + TINY)  # (5.1)
     lam[(seen.g >= -BETA) & (lam < LAMBDA_LOW)] = LAMBDA_LOW
     return lam
 
 
-def dikin(seen: Evidence) -> Array:
+def dikin(seen: StepMultipliers) -> Array:
     # The cap follows lambda0: under one far above it, a slack would shrink only like 1 / k.
     lam0 = abs(seen.descent.multipliers[: len(seen.g)])
     cap = CAP * lam0 + SHARED_CAP * lam0.max(initial=0.0) + LEAST
     return np.minimum(-1 / seen.g, cap)  # (5.2)
 
 
-def tempered(system: KKTSystem, point: Iterate, estimate: Array, before: Array) -> Array:
+def limited_multipliers(system: KKTSystem, point: Iterate, estimate: Array, before: Array) -> Array:
     """The estimate, but the part that only pays for removing h may not outweigh the rest.
 
     That part grows with B, and B with the multipliers. Unchecked, they drive each other up until
@@ -75,14 +75,14 @@ def tempered(system: KKTSystem, point: Iterate, estimate: Array, before: Array) 
     return rest + part * (most / size) if size > most else estimate
 
 
-MULTIPLIER_UPDATES: dict[str, Callable[[Evidence], Array]] = {
+MULTIPLIER_UPDATES: dict[str, Callable[[StepMultipliers], Array]] = {
     "centered": centered,
     "newton": newton,
     "dikin": dikin,
 }
 
 # The estimate that teaches B and becomes the next mu.
-ESTIMATES: dict[str, Callable[[Evidence], Array]] = {
+ESTIMATES: dict[str, Callable[[StepMultipliers], Array]] = {
     "deflected": lambda seen: seen.direction.multipliers,
     "descent": lambda seen: seen.descent.multipliers,
 }

@@ -61,7 +61,7 @@ class Parabola:
     def shorten(self, t: float) -> None:
         self.t = min(self.t, t)
 
-    def straying(self, trial: Trial, rise: float) -> float:
+    def cost_of_missed_bend(self, trial: Trial, rise: float) -> float:
         """The merit that a perfect bend would save, where the penalty has grown by `rise`."""
         direction, m = self.direction, self.model.m
         missed = trial.h - self.point.h - self.t * direction.change[m:]

@@ -68,6 +68,7 @@ class Search(ABC):
         self.model, self.system, self.curvature = model, system, curvature
         self.eta, self.nu = settings.eta, settings.nu
         self.rejected: list[Rejection] = []
+        self.risen = 0.0  # how far noise has let the merit rise above its least
 
     @abstractmethod
     def __call__(
@@ -135,7 +136,9 @@ class Arc(Search):
             if change == 0 and -t * slope < most_noise:  # f is too coarse to show it
                 rounding = max(rounding, -t * slope)
             allowed = t * self.eta * slope + rounding
-            if allowed < change <= allowed + path.straying(trial, rise) and path.correct(trial):
+            if allowed < change <= allowed + path.cost_of_missed_bend(trial, rise) and path.correct(
+                trial
+            ):
                 continue
             if self._accepts(t, f, change, allowed):
                 yield Step(trial, f, t, t / path.first, -change > SIGNIFICANT * rounding)
@@ -151,7 +154,9 @@ class Arc(Search):
         if self.model.p:
             magnitude += penalty + float(merit.c.dot(point.row_scale[self.model.m :]))
         most_noise = 0.0 if point.accuracy.forward_step else MOST_NOISE * magnitude
-        return max(ROUNDING * magnitude, SCATTER * point.accuracy.noise.value), most_noise
+        # Rises that noise excuses must not add up, or f would drift upward.
+        scatter = SCATTER * point.accuracy.noise.value
+        return max(ROUNDING * magnitude, min(scatter, 2 * scatter - self.risen)), most_noise
 
     def _path(self, point: Iterate, direction: Direction, keep: float) -> Parabola:
         longest = LONGEST_MOVE * point.extent / (largest(abs(direction.d)) + TINY)

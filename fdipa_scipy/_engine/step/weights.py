@@ -8,7 +8,7 @@ from ..terms.arrays import EMPTY, Array, row_norms
 from ..terms.model import Model
 from ..terms.point import Iterate
 from ..terms.settings import Settings
-from .direction import Deflection, Direction, distance_to_zero, model_curvature
+from .direction import Deflection, Direction, distance_to_zero
 
 # The gap stays above this share of d0'B d0, which is the paper's order |d0|^2.
 CURVATURE_SHARE = 0.01
@@ -32,7 +32,7 @@ class Constant:
     ) -> Deflection:
         """`least_gap` is a duality gap too small to be worth aiming below."""
         rho = self.phi * float(descent.d.dot(descent.d))
-        gap = max(CURVATURE_SHARE * model_curvature(point, descent), least_gap)
+        gap = max(CURVATURE_SHARE * descent.curvature, least_gap)
         return Deflection(self.omega, rho, gap / max(self.m, 1))
 
     def moved(self, old: Iterate, new: Iterate) -> None:
@@ -65,9 +65,8 @@ class Corrector(Constant):
         m, omega, centre = self.m, EMPTY, 0.0
         if m:
             dg, dlam = descent.change[:m], descent.multipliers[:m] - lam
-            curvature = model_curvature(point, descent)
             least_gap = max(least_gap, descent.least_gap)
-            omega, centre = corrector(point.g, lam, dg, dlam, curvature, least_gap)
+            omega, centre = corrector(point.g, lam, dg, dlam, descent.curvature, least_gap)
             if not self.signed:
                 omega = np.maximum(omega, centre / lam)
         if len(self.omega) > m:
@@ -91,7 +90,7 @@ def corrector(
     return (centre + dg * dlam) / lam, centre
 
 
-def restrain(omega: Array, point: Iterate) -> None:
+def limit_centring(omega: Array, point: Iterate) -> None:
     """No row pushes by more than a share of its slack or its scale.
 
     Where f is level, centring alone would carry x off, and the cuts of t would halt the rest.

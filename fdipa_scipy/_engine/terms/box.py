@@ -31,6 +31,7 @@ class Box:
         self.unit = self.first_unit = np.minimum(self.unit, self.width)
         self.start = np.minimum(np.maximum(start, lower), upper)
         self.origin: Array | None = None
+        self._full_units: Array | None = None  # `unit`, once none of it is below 1
         if some(far_off := self.width < shown / OFFSET):
             self.learn(far_off, self.start, self.width)
 
@@ -44,7 +45,9 @@ class Box:
 
     def follow(self, x: Array) -> None:
         """A small start was no unit, if the variable has since been far larger."""
-        self.unit = np.maximum(self.unit, np.minimum(self.distance(x), 1.0))
+        if self.unit is not self._full_units:
+            self.unit = np.maximum(self.unit, np.minimum(self.distance(x), 1.0))
+            self._full_units = self.unit if self.unit.item(self.unit.argmin()) >= 1 else None
 
     def learn(self, which: Array, x: Array, span: Array) -> None:
         """From now on these variables have this span around x."""

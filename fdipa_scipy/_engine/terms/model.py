@@ -137,4 +137,4 @@ class Model(ABC):
         row_scale = magnitudes.dot(size)
         if row_scale.size and not largest(row_scale) < math.inf:
             return None
-        return Linearized(trial, jacobian, transposed, size, row_scale)
+        return Linearized(trial, jacobian, transposed, size, row_scale, self.box.origin is None)

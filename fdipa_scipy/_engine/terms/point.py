@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .arrays import EPS, TINY, Array, Matrix, absolute, every, largest
+from .arrays import EPS, TINY, Array, Matrix, absolute, largest
 
 Source = TypeVar("Source")
 
@@ -44,19 +44,20 @@ class Linearized(Trial[Source]):
         transposed: Matrix,
         size: Array,
         row_scale: Array,
+        from_zero: bool = False,
     ) -> None:
         self.x, self.rows, self.source = trial.x, trial.rows, trial.source
         self.g, self.h, self.inside = trial.g, trial.h, trial.inside
         self.jacobian, self.user_jacobians = jacobian
         self.transposed = transposed
         self.size = size  # the span of each variable
-        self.extent = largest(size)
+        self.extent, self.from_zero = largest(size), from_zero  # no span is shorter than its |x|
         self.row_scale = row_scale  # how much each row moves when the variables move by their size
 
     @property
     def row_rounding(self) -> Array:
         """How much each row moves when the variables move by their rounding."""
-        if every(abs(self.x) <= self.size):
+        if self.from_zero:
             return EPS * self.row_scale
         return EPS * absolute(self.jacobian).dot(np.maximum(abs(self.x), self.size))
 
@@ -104,7 +105,7 @@ class Iterate(Linearized[Source]):
         self.g, self.h, self.inside = point.g, point.h, point.inside
         self.jacobian, self.user_jacobians = point.jacobian, point.user_jacobians
         self.transposed, self.row_scale = point.transposed, point.row_scale
-        self.size, self.extent = point.size, point.extent
+        self.size, self.extent, self.from_zero = point.size, point.extent, point.from_zero
         self.f = f
         self.grad, self.accuracy, self.user_grad = gradient
         self.variation = float(abs(self.grad).dot(self.size))  # of f, as `row_scale` is of a row
