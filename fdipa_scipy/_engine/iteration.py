@@ -79,7 +79,8 @@ class Iteration:
                 return Verdict(Status.MAXITER)
             else:
                 occasion = stall(supervisor.progress, point, state.residuals, self.settings)
-            if stepped := occasion is None and self._advance(subproblem, lam, descent):
+            stepped = occasion is None and self._advance(subproblem, lam, descent)
+            if stepped:
                 continue
             shifted = self.system.last_shift > 0
             if verdict := supervisor.diagnose(occasion or Occasion.STUCK, shifted, self._begin):

@@ -36,7 +36,7 @@ class Balance:
         )
         rows, weights = absolute(point.transposed), abs(multipliers)
         self.terms = abs(point.grad) + rows.dot(weights)
-        # A slope that only negligible multipliers make is their own error.
+        # A slope that only negligible multipliers make is their own error, and is exempt.
         weights[weights * point.row_scale < BALANCED_SHARE * case.gradient_scale] = 0.0
         self.terms[abs(point.grad) + rows.dot(weights) < self.slopes / 2] = np.inf
         # After a steep start every slope has fallen, by about the square root of f's own fall.

@@ -18,8 +18,7 @@ SOLVED, SLOW, STUCK = Occasion.SOLVED, Occasion.SLOW, Occasion.STUCK
 
 # Each check, with the occasions on which it runs.
 CHECKS: list[tuple[Check, set[Occasion]]] = [
-    # Stalls that no evaluation would change.
-    (endings.unbounded, {STUCK}),
+    # A stall that no evaluation would change.
     (endings.acceptable_without_doubt, {STUCK}),
     # Scales. A wrong span can pass for anything below.
     (spans.offset_variables, {SOLVED, SLOW, STUCK}),
@@ -40,6 +39,7 @@ CHECKS: list[tuple[Check, set[Occasion]]] = [
     # A saddle, or a slope that passed only because it is small beside the others.
     (saddles.saddle_or_unbalanced_slope, {SOLVED}),
     # Feasibility, and the end.
+    (endings.unbounded, {STUCK}),
     (endings.acceptable, {STUCK}),
     (feasibility.restore_and_restart, {STUCK}),
     (feasibility.degenerate_rows, {STUCK}),

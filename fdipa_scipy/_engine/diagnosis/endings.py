@@ -24,7 +24,10 @@ def unbounded(case: Case) -> Finding | None:
 
 
 def acceptable_without_doubt(case: Case) -> Finding | None:
-    """An acceptable point ends the run at once, unless better differences may still improve it."""
+    """An acceptable point ends the run at once, unless better differences may still improve it.
+
+    They are worth it only for an f of order one, to which an absolute tolerance applies.
+    """
     point = case.point
     needs_no_more = case.residuals.acceptable and abs(point.f) > ORDER_ONE
     return acceptable(case) if needs_no_more or not point.accuracy.forward_step else None

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..stopping.optimality import MOST_SLOPE_PER_TERMS
 from ..stopping.symptoms import LEAST_JUMP
 from ..terms.arrays import TINY, Array, absolute, every, max_norm
 from ..terms.point import Iterate, Trial
@@ -38,6 +37,11 @@ INWARD_SHARE = 1e-3
 PATIENCE = 4
 LEAST_GAIN = 0.97
 MOST_SAMPLES = 100
+# The decrease that a mix leaves open must be below the first share of f, or above the second.
+MOST_GAP_PER_F = 1e-3
+VANISHING_GAP_PER_F = 0.3
+# That decrease is its gap, and its slope over this share of the spans.
+LIKELY_MOVE = 1e-2
 # A mix that is not stationary is followed by these lengths, in spans, and so often in a run.
 DESCENT_LENGTHS = 0.1 / 4.0 ** np.arange(9)
 MOST_DESCENTS = 30
@@ -170,18 +174,18 @@ def _stationary_mix(
         offset = near.x - point.x
         if least <= case.point.relative_length(offset) and point.relative_length(offset) < radius:
             bundle.add(near)
-    # Where x is far below its spans, the slope overstates how much f varies, and so the gap
-    # allowed.
-    size_of_f = MOST_SLOPE_PER_TERMS * max(abs(point.f), abs(case.scales.start.f))
-    excess = max(bundle.slope / size_of_f, 1.0) if size_of_f else 1.0
     around = Neighbourhood(model, point, max(SAMPLE_RADIUS, least))
     left = point.lagrangian_gradient(residuals.multipliers) * point.size
     random, shortest, failures = np.random.default_rng(0), np.inf, 0
     for sample in range(MOST_SAMPLES):
         if bundle.has_gradient:
             left, gap, multipliers = bundle.shortest_mix()
-            gap *= excess
-            if (error := max_norm(left)) <= STATIONARITY and gap <= GAP:
+            # Where x is far below its spans, the slope overstates how much f varies. So the gap
+            # must be small beside f too, unless it is all that is left of an f that vanishes.
+            share_of_f = (gap + LIKELY_MOVE * max_norm(left)) * bundle.slope / (abs(point.f) + TINY)
+            fell = abs(point.f) <= MOST_GAP_PER_F * abs(case.scales.start.f)
+            unclear = share_of_f > MOST_GAP_PER_F and not (fell and share_of_f > VANISHING_GAP_PER_F)
+            if (error := max_norm(left)) <= STATIONARITY and gap <= GAP and not unclear:
                 kinked = not pinned or bundle.spread() > LEAST_JUMP
                 found = residuals._replace(multipliers=multipliers, error=error)
                 return found if kinked else None, None

@@ -32,7 +32,7 @@ def forward_differences_near_the_answer(case: Case) -> Finding | None:
 
 
 def forward_differences(case: Case) -> Finding | None:
-    """Goes to second order. At a kink that would only blend the two slopes."""
+    """Goes to second order, as any finding of noise does. At a kink that would blend two slopes."""
     if case.point.accuracy.forward_step and not case.progress.at_kink:
         return Finding(noise=case.scales.noise)
     return None

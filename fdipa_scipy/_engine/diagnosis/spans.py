@@ -50,6 +50,9 @@ def offset_variables(case: Case) -> Finding | None:
         if not case.progress.steps:
             return None
     span = np.maximum(SPAN_PER_TRAVEL * abs(point.x - case.model.box.start), 1.0)
+    # A variable in large units may not have moved yet. Its span stays long enough to matter.
+    influence = _influence(case)
+    span = np.maximum(span, np.where(influence > 0, SPAN_PER_TRAVEL * LEAST_INFLUENCE / influence, 0))
     offset = np.minimum(point.size, abs(point.x)) > np.maximum(DIFFERENT * span, FAR_FROM_ZERO)
     if not some(offset):
         return None
@@ -67,8 +70,7 @@ def hidden_variables(case: Case) -> Finding | None:
     if point.user_grad is not None or not point.accuracy.step or len(rounds) == MOST_TRIES:
         return None
     terms = min(case.gradient_scale, max(abs(point.f), 1.0))
-    influence = scales.slopes_seen / (terms + TINY) + influence_on_rows(point, model.box)
-    if not some(hidden := influence * point.size < LEAST_INFLUENCE):
+    if not some(hidden := _influence(case) * point.size < LEAST_INFLUENCE):
         return None
     rounds.append(point.f)
     terms = terms or scales.magnitude(point)
@@ -97,6 +99,12 @@ def variables_hidden_from_equalities(case: Case) -> Finding | None:
     return _probe_spans(
         case, hidden, lambda trial: max_norm((trial.h - point.h) / terms), LEAST_INFLUENCE
     )
+
+
+def _influence(case: Case) -> Array:
+    """The share of their own terms by which a unit move of each variable changes the functions."""
+    terms = min(case.gradient_scale, max(abs(case.point.f), 1.0))
+    return case.scales.slopes_seen / (terms + TINY) + influence_on_rows(case.point, case.model.box)
 
 
 def _probe_spans(

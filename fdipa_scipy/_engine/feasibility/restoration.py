@@ -12,7 +12,7 @@ import numpy as np
 
 from ..linear.system import KKTSystem
 from ..linear.violations import least_squared_violation
-from ..terms.arrays import EMPTY, TINY, Array, row_norms
+from ..terms.arrays import EMPTY, TINY, Array, absolute, row_norms
 from ..terms.model import Model
 from ..terms.point import Linearized, Trial
 from ..terms.state import Observer
@@ -60,6 +60,8 @@ UNMET = 1e-6
 BLOCKING = 1e-4
 # The equalities are restored once this share of their error is left.
 RESTORED = 0.01
+# A few random starts say little of a space of more variables than this, even if they agree.
+MOST_SAMPLED_VARIABLES = 20
 
 
 class Reduced(NamedTuple):
@@ -159,6 +161,12 @@ class Restoration(NamedTuple):
     certain: bool = False  # these rows are linear, or other starts ended the same
 
 
+def _curved_variables(model: Model, point: Linearized, rows: Array) -> int:
+    """How many variables have a term in the nonlinear ones among these rows."""
+    weights = np.bincount(rows, model.curved[rows], len(point.rows))
+    return int(np.count_nonzero(absolute(point.transposed).dot(weights)))
+
+
 def restore_equalities(
     model: Model, point: Linearized, start: Linearized, observer: Observer, roam: bool
 ) -> Restoration:
@@ -189,6 +197,7 @@ def restore_equalities(
             if share(found := min(found, other, key=share)) <= RESTORED:
                 return Restoration(found)
             ends += [other] * stalled
-            if certain := conflict.size > 0 and agree(ends):
+            if conflict.size and agree(ends):
+                certain = _curved_variables(model, point, conflict) <= MOST_SAMPLED_VARIABLES
                 break
     return Restoration(found if share(found) < 1 else point, conflict, certain)

@@ -1,7 +1,7 @@
 """Corrects the spans that x0 left open, from the first derivatives.
 
 Over its span, a variable should move some function about as much as the function's other terms do.
-A small slope may be an accident, so no span grows beyond 1 here; that takes a `Challenge`.
+A small slope may be an accident, so no span grows beyond 1 here; the diagnosis does that.
 """
 
 from __future__ import annotations

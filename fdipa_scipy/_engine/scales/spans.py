@@ -20,10 +20,10 @@ from ..terms.box import Box
 from ..terms.point import Iterate
 from .scales import Scales
 
-# A span is corrected once it is this many times the measured one,
-TOO_LONG = 300.0
-# and then to this many times the measured one, since H from a secant pair is only a lower bound.
+# The span to use is this many times the measured one, which leaves room for the error of that.
 SPAN_MARGIN = 10.0
+# A span is cut to it once it is this many times longer still.
+TOO_LONG = 30.0
 # A difference step that changes f by this share of T is too long, whatever noise f may have.
 COARSE_DIFFERENCE = 1e-3
 # A secant pair counts if the trapezoid rule gives the change in f to this share of s'y.
@@ -44,7 +44,7 @@ class Spans(NamedTuple):
 def shortened_spans(point: Iterate, box: Box, scales: Scales) -> Spans | None:
     """Those that the last step, or the point's own differences, show to be too long."""
     slope_effects = scales.slopes_seen * point.size
-    if not largest(slope_effects) > TOO_LONG * scales.magnitude(point):
+    if not largest(slope_effects) > TOO_LONG * SPAN_MARGIN * scales.magnitude(point):
         return None
     terms = size_of_terms(point, box, scales)
     curvature = _secant_curvature(point, scales)
@@ -68,7 +68,7 @@ def measured_spans(terms: float, slopes: Array, curvature: Array) -> Array:
 def too_long(point: Iterate, measured: Array) -> Spans | None:
     """No span falls below |x| here: the walls of a steep valley would pass for a far origin."""
     span = np.maximum(SPAN_MARGIN * measured, abs(point.x))
-    chosen = point.size > TOO_LONG / SPAN_MARGIN * span
+    chosen = point.size > TOO_LONG * span
     return Spans(chosen, span) if some(chosen) else None
 
 

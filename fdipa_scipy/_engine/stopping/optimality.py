@@ -7,6 +7,7 @@
     credible        and nothing makes those small residuals meaningless.
 
 G is the size of the gradient around the point, times the spans, and F is how much f varies there.
+`judge` also asks for last digits where they are cheap, and lets a run end once f has settled.
 """
 
 from __future__ import annotations
@@ -23,9 +24,9 @@ from ..terms.state import Residuals
 from .progress import Progress
 from .tolerances import EXACT, SETTLED, Targets, Tolerances
 
-# G counts only up to this many times the terms of f. One span that is far too long would otherwise
+# G counts only up to this many times max(|f|, 1). One span that is far too long would otherwise
 # excuse the residuals of all the other variables.
-MOST_SLOPE_PER_TERMS = 10
+MOST_SLOPE_PER_F = 10
 # An |f| below this share of how much f varies is an accident of its origin, and gives no scale.
 LEAST_F_SHARE = 1e-3
 LEAST_GAP_F_SHARE = 1e-5
@@ -108,13 +109,13 @@ class KKTErrors:
         if not self.stationarity <= tolerance * self.slope:
             return False
         point = self.point
-        terms = max(abs(point.f), 1.0)
-        if self.stationarity <= tolerance * MOST_SLOPE_PER_TERMS * terms:
+        ceiling = MOST_SLOPE_PER_F * max(abs(point.f), 1.0)
+        if self.stationarity <= tolerance * ceiling:
             return True
         own = abs(point.grad) + absolute(point.transposed).dot(self.magnitudes)
         return every(
             self.lagrangian
-            <= tolerance * np.maximum(own, MOST_SLOPE_PER_TERMS * terms / self.weights)
+            <= tolerance * np.maximum(own, ceiling / self.weights)
         )
 
     def is_lost_in_noise(self) -> bool:
@@ -233,7 +234,9 @@ def _has_settled(errors: KKTErrors, targets: Targets, progress: Progress) -> boo
     if abs(errors.scales.start.f - point.f) < negligible:  # x0 was another solver's answer
         settled = True
     elif targets.frugal and progress.is_at_error_floor(point.f, errors.stationarity):
-        settled = errors.is_small_unscaled(SLOW_TAIL_ERROR)
+        # A plateau of BFGS looks the same, so the slope must be small beside f itself too.
+        small = errors.stationarity <= SLOW_TAIL_ERROR * max(abs(point.f), 1.0)
+        settled = small and errors.is_small_unscaled(SLOW_TAIL_ERROR)
     else:
         settled = (
             progress.is_slow_tail(point.f, errors.stationarity, negligible)

@@ -76,7 +76,7 @@ def _is_idle(progress: Progress) -> bool:
 
 
 def _crawls(progress: Progress, point: Iterate, residuals: Residuals) -> bool:
-    """A search that went uphill is dear, so two of them are enough."""
+    """A search that went uphill is dear, so it counts for half of the usual patience."""
     short = list(takewhile(lambda step: step.t < SHORT_STEP, reversed(progress.recent)))
     patience = SHORT_STEPS
     if point.accuracy.forward_step and residuals.error < NEAR_THE_ANSWER:

@@ -20,7 +20,7 @@ class Tolerances(NamedTuple):
 # What a run aims for, with exact derivatives and with differences.
 EXACT = Tolerances(1e-7, 1e-10, 1e-9, 1e-7, 1e-8)
 DIFFERENCED = EXACT._replace(stationarity=1e-6)
-# What is enough once no step makes progress. Stationarity is ten times that which was aimed for.
+# What is enough once no step makes progress. Stationarity is this factor times its default.
 ACCEPTABLE_GAP = 1e-6
 ACCEPTABLE_EQUALITIES = 1e-8
 ACCEPTABLE_FACTOR = 10
