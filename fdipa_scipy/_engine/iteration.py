@@ -63,6 +63,8 @@ class Iteration:
             # Step 1 (i): the descent direction, whose multipliers serve the optimality test.
             subproblem = self._subproblem(point)
             if not self._factor(subproblem, lam):
+                if self.curvature.b.convex and not subproblem.convex:
+                    continue  # BFGS has taken over
                 if not supervisor.may_begin_again():
                     return Verdict(Status.SINGULAR)
                 self._begin()
@@ -119,7 +121,6 @@ class Iteration:
             if not self.curvature.give_up_structure():
                 raise
             self.system.forget_patterns()
-            self.supervisor.progress.steps_since_restart += 1  # so that it may begin again
             return False
 
     def _advance(self, subproblem: Subproblem, lam: Array, descent: Direction) -> bool:

@@ -43,6 +43,7 @@ class Curvature:
         self.memory = SecantMemory(model.n, model.m + model.p)
         self.b = Approximation(EMPTY)
         self._bfgs: QuasiNewton | None = None
+        self._structure_fits = True  # until its factor has filled in too much
         self.forecast = Forecast() if settings.search == "arc" and model.is_curved else None
 
     def begin(self, point: Iterate, multipliers: Array, diagonal: Array, trusted: bool) -> None:
@@ -56,7 +57,7 @@ class Curvature:
         self._partitioned: Partitioned | None = None
         self._shifted_steps = self._bfgs_steps_left = self._pairs_missed = 0
         self._log_advantage = 0.0
-        free = name == "auto" and trusted
+        free = name == "auto" and trusted and self._structure_fits
         self._may_partition = self._structured = False
         self._retreat = 1  # the steps for which BFGS last took over from given Hessians
         if (free or name == "exact") and (first := model.hessian(point, multipliers)) is not None:
@@ -100,6 +101,7 @@ class Curvature:
         if self._partitioned is None:
             return False
         self.b, self._partitioned, self._may_partition = self._caught_up_bfgs(), None, False
+        self._structure_fits = False
         return True
 
     def save(self, brief: bool) -> dict[str, Any]:

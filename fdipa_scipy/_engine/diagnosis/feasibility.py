@@ -76,7 +76,8 @@ def _has_gained(case: Case) -> bool:
     """Against the best at any restart, since the latest alone would allow a cycle."""
     point, progress = case.point, case.progress
     least = max(
-        LEAST_FALL * (abs(point.f) + case.gradient_scale), NOISE_MARGIN * case.scales.noise.value
+        LEAST_FALL * (abs(point.f) + min(case.gradient_scale, 1.0)),
+        NOISE_MARGIN * case.scales.noise.value,
     )
     fell = case.nearly_feasible and progress.least_f - point.f > least
     return (

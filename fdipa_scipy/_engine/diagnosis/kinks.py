@@ -184,7 +184,9 @@ def _stationary_mix(
             # must be small beside f too, unless it is all that is left of an f that vanishes.
             share_of_f = (gap + LIKELY_MOVE * max_norm(left)) * bundle.slope / (abs(point.f) + TINY)
             fell = abs(point.f) <= MOST_GAP_PER_F * abs(case.scales.start.f)
-            unclear = share_of_f > MOST_GAP_PER_F and not (fell and share_of_f > VANISHING_GAP_PER_F)
+            unclear = share_of_f > MOST_GAP_PER_F and not (
+                fell and share_of_f > VANISHING_GAP_PER_F
+            )
             if (error := max_norm(left)) <= STATIONARITY and gap <= GAP and not unclear:
                 kinked = not pinned or bundle.spread() > LEAST_JUMP
                 found = residuals._replace(multipliers=multipliers, error=error)

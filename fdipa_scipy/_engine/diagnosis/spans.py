@@ -52,7 +52,9 @@ def offset_variables(case: Case) -> Finding | None:
     span = np.maximum(SPAN_PER_TRAVEL * abs(point.x - case.model.box.start), 1.0)
     # A variable in large units may not have moved yet. Its span stays long enough to matter.
     influence = _influence(case)
-    span = np.maximum(span, np.where(influence > 0, SPAN_PER_TRAVEL * LEAST_INFLUENCE / influence, 0))
+    span = np.maximum(
+        span, np.where(influence > 0, SPAN_PER_TRAVEL * LEAST_INFLUENCE / influence, 0)
+    )
     offset = np.minimum(point.size, abs(point.x)) > np.maximum(DIFFERENT * span, FAR_FROM_ZERO)
     if not some(offset):
         return None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..terms.arrays import TINY, Array, largest
+from ..terms.arrays import TINY, Array, largest, some
 from ..terms.point import Iterate, Noise
 
 # Distances are relative to the spans. The gradient "around" a point is that this far from it.
@@ -93,8 +93,8 @@ class Scales:
         self.shortened = self.shortened | shortened
         if np.count_nonzero(stiff := self.shortened & (abs(point.x) <= point.size)) > 1:
             self.strictness = np.where(stiff, VALLEY_STRICTNESS, 1.0)
-        if differenced_anew:  # differences over a wrong span were mostly error
-            self.slopes_seen = np.where(point.size != before, abs(point.grad), self.slopes_seen)
+        if differenced_anew:  # differences over a wrong span were mostly error, in a corner for all
+            self.slopes_seen = abs(point.grad) if some(shortened) else self.slopes_seen
             self.last_step = self.resolved_step = None
 
     def record_second_differences(self, point: Iterate) -> None:

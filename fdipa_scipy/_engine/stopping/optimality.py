@@ -113,10 +113,7 @@ class KKTErrors:
         if self.stationarity <= tolerance * ceiling:
             return True
         own = abs(point.grad) + absolute(point.transposed).dot(self.magnitudes)
-        return every(
-            self.lagrangian
-            <= tolerance * np.maximum(own, ceiling / self.weights)
-        )
+        return every(self.lagrangian <= tolerance * np.maximum(own, ceiling / self.weights))
 
     def is_lost_in_noise(self) -> bool:
         """Noise explains the slope that is left, or f scatters by more than that slope promises."""
@@ -169,8 +166,8 @@ class KKTErrors:
         point, start, acceptable = self.point, self.scales.start, targets.acceptable
         magnitude = max(abs(point.f), abs(start.f))
         noise, size_of_f = point.accuracy.noise, max(abs(point.f), min(self.around, 1.0))
-        unresolved = (
-            noise.gradient > UNRESOLVED * self.around or noise.value > UNRESOLVED * size_of_f
+        unresolved = noise.gradient > UNRESOLVED * self.around or (
+            noise.measured and noise.value > UNRESOLVED * size_of_f
         )
         lost_in_multipliers = self.amplification * EPS > acceptable.stationarity
         steep = point.variation > POLE_GRADIENT_RATIO * max(magnitude, start.variation)

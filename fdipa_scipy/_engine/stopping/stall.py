@@ -33,6 +33,9 @@ DIVERGED = 1e20
 SLOW_GAIN = 1e-4
 # and at least this share of them were rough. Smooth functions give fewer.
 ROUGH_SHARE = 0.3
+# So many steps that gain that little are a stall, rough or not, while the KKT error is above this.
+CREEPING_STEPS = 100
+CREEPING_ERROR = 0.1
 # An |f| below this share of its fall so far is an accident of its origin.
 LEAST_F_SHARE = 1e-3
 
@@ -61,6 +64,10 @@ def stall(
     last = recent[-1]
     if (
         last.distance < settings.xtol
+        or (
+            len(recent) - progress.last_halving >= CREEPING_STEPS
+            and _creeps(progress, point, residuals)
+        )
         or (not last.merit_fell and _is_idle(progress))
         or (last.t < SHORT_STEP and settings.restarts and _crawls(progress, point, residuals))
     ):
@@ -93,6 +100,14 @@ def _is_slow(progress: Progress, point: Iterate) -> bool:
     rough = sum(step.rough for step in steps)
     if rough < ROUGH_SHARE * len(steps):
         return False
+    return rough == len(steps) or _gains_little(progress, point, len(steps))
+
+
+def _creeps(progress: Progress, point: Iterate, residuals: Residuals) -> bool:
+    return residuals.error > CREEPING_ERROR and _gains_little(progress, point, CREEPING_STEPS)
+
+
+def _gains_little(progress: Progress, point: Iterate, steps: int) -> bool:
     fall = abs(progress.start.f - point.f)
     size_of_f = min(max(abs(point.f), LEAST_F_SHARE * fall), fall)
-    return rough == len(steps) or abs(steps[0].f_before - point.f) < SLOW_GAIN * size_of_f
+    return abs(progress.recent[-steps].f_before - point.f) < SLOW_GAIN * size_of_f
