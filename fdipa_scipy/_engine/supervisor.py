@@ -35,7 +35,7 @@ RESTARTS_WITH_HESSIAN = 3
 
 
 class Supervisor:
-    """The only writer of the scales and the record of progress. It shares the state with the loop."""
+    """The only writer of the scales and the record of progress. The loop shares the state."""
 
     def __init__(
         self,

@@ -19,6 +19,8 @@ from .spans import FAR_FROM_ZERO
 # A run restarts at most so often, and gives up after so many restarts in a row that gained nothing.
 MOST_RESTARTS = 20
 MOST_FUTILE_RESTARTS = 2
+# Without any feasible point there is nothing to return, so it tries this many times as often.
+INFEASIBLE_PATIENCE = 2
 # A restart has gained if f fell by this share of itself, or at most this share of |h| is left.
 LEAST_FALL = 1e-6
 MOST_INFEASIBILITY_LEFT = 0.9
@@ -40,13 +42,14 @@ def restore_and_restart(case: Case) -> Finding | None:
     """Meets the equalities without calling f, and begins afresh; or finds that they conflict."""
     model, point, progress = case.model, case.point, case.progress
     futile = not _has_gained(case)
-    exhausted = futile and progress.futile_restarts + 1 >= MOST_FUTILE_RESTARTS
-    if exhausted or progress.restarts >= MOST_RESTARTS:
+    in_vain = futile * (progress.futile_restarts + 1)
+    patience = MOST_FUTILE_RESTARTS * (1 if progress.was_feasible else INFEASIBLE_PATIENCE)
+    if in_vain >= patience or progress.restarts >= MOST_RESTARTS:
         return None
     if case.residuals.infeasibility <= INFEASIBLE:
         return Finding(fresh=True, restart=Restart(futile, progress.conflict))
     found, conflict, certain = restore_equalities(
-        model, point, progress.start, case.observer, futile
+        model, point, progress.start, case.observer, in_vain
     )
     if certain and model.is_curved and not progress.was_feasible:  # phase I judges linear rows
         return Finding(verdict=Verdict(Status.INFEASIBLE, conflict))

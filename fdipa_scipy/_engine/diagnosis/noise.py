@@ -9,13 +9,11 @@ from ..terms.arrays import EPS
 from ..terms.point import Noise
 from .case import Case, Finding
 from .neighbourhood import meet_equalities
-from .noise_estimate import POINTS, estimate_noise
+from .noise_estimate import FINE_SPACING, POINTS, estimate_noise
 
 # A KKT error below this is explained by forward differences, even of exact values.
 FORWARD_ERROR = 1e-4
-# The spacing of the points that measure noise, in spans: one for rounding and printed digits, and
-# two for the jumps of an adaptive solver.
-FINE_SPACING = 1e-6
+# The spacings of the points that measure the jumps of an adaptive solver, in spans.
 COARSE_SPACINGS = 1e-3, 1e-2
 # The fine table starts this many spacings from the point, since a kink there would spoil it.
 FINE_OFFSET = 100

@@ -14,6 +14,8 @@ from .neighbourhood import Neighbourhood
 # The points in a table, and the lowest order of differences at which the smooth part is gone.
 POINTS = 7
 ORDER = 3
+# Their spacing, in spans, for the noise of rounding and printed digits.
+FINE_SPACING = 1e-6
 # Noise gives estimates within this factor at successive orders. A smooth curve does not.
 LEVEL_FACTOR = 4
 # The line leans inward by this share of its length, so that curved rows do not close over it.
@@ -44,8 +46,11 @@ def estimate_noise(case: Case, spacing: float, offset: int) -> Noise | None:
     rows = scatter[1:] * model.curved
     # Up the wall of a steep valley, f and its rounding are far larger than at the point.
     height = np.mean([abs(value[0]) for value in values])
-    if offset > POINTS and height > WALL_HEIGHT * (abs(point.f) + WALL_HEIGHT * scatter[0]):
-        return estimate_noise(case, spacing / offset, 1)
+    if height > WALL_HEIGHT * (abs(point.f) + WALL_HEIGHT * scatter[0]):
+        if offset > POINTS:
+            return estimate_noise(case, spacing / offset, 1)
+        if spacing > FINE_SPACING:
+            return None
     complete = len(gradients) == POINTS
     gradient = largest(_scatter(np.array(gradients)) * point.size) if complete else 0.0
     # Far from an answer the multipliers may be wild.

@@ -75,7 +75,7 @@ def hidden_variables(case: Case) -> Finding | None:
     if not some(hidden := _influence(case) * point.size < LEAST_INFLUENCE):
         return None
     rounds.append(point.f)
-    terms = terms or scales.magnitude(point)
+    terms = terms or scales.magnitude(point) or 1.0
     visible = max(VISIBLE_SHARE * terms, SHORTER * point.accuracy.noise.value)
     multipliers = case.residuals.multipliers
 

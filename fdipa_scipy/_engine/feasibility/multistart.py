@@ -32,9 +32,9 @@ SAME_END = 0.02
 LIKENESS = 1e-5
 
 
-def other_starts(model: Model, point: Trial) -> Iterator[Trial]:
+def other_starts(model: Model, point: Trial, seed: int = 0) -> Iterator[Trial]:
     """Seeded points ever farther off, to one side and then the other, inside the guards."""
-    random, x = np.random.default_rng(0), point.x
+    random, x = np.random.default_rng(seed), point.x
     for attempt in range(OTHER_STARTS):
         if attempt % 2 == 0:
             direction = random.standard_normal(len(x))

@@ -168,9 +168,9 @@ def _curved_variables(model: Model, point: Linearized, rows: Array) -> int:
 
 
 def restore_equalities(
-    model: Model, point: Linearized, start: Linearized, observer: Observer, roam: bool
+    model: Model, point: Linearized, start: Linearized, observer: Observer, roam: int
 ) -> Restoration:
-    """From `point` and, to `roam`, from other starts. The run began at `start`."""
+    """From `point`, and from the `roam`-th set of other starts, if any. The run began at `start`."""
     m = model.m
     weights = 1 / np.maximum(point.row_scale[m:], abs(point.h) + TINY)
     before = float(weights.dot(abs(point.h)))
@@ -192,7 +192,7 @@ def restore_equalities(
             certain = are_straight(model, least, conflict)
     if roam and not certain and share(found) > 0.5:
         ends = [found]
-        for origin in chain(released(model, found), other_starts(model, point)):
+        for origin in chain(released(model, found), other_starts(model, point, roam - 1)):
             other, stalled = restored(origin)
             if share(found := min(found, other, key=share)) <= RESTORED:
                 return Restoration(found)

@@ -154,12 +154,12 @@ class KKTErrors:
         steepness = max(1.0, max_norm(point.grad) / ORDER_ONE_GRADIENT)
         return largest(self.lagrangian) <= tolerance * steepness
 
-    def is_small_unscaled(self, tolerance: float) -> bool:
+    def is_small_unscaled(self, tolerance: float, slopes: Array) -> bool:
         """Whether grad L is small beside the gradient in the user's units, as others measure it.
 
         That is worth a last step, but an acceptable point does not need it.
         """
-        return largest(self.lagrangian) <= tolerance * max(largest(self.scales.slopes_nearby), 1.0)
+        return largest(self.lagrangian) <= tolerance * max(max_norm(slopes), 1.0)
 
     def is_credible(self, targets: Targets, progress: Progress) -> bool:
         """Small residuals prove nothing if any of these four holds."""
@@ -216,7 +216,7 @@ def judge(errors: KKTErrors, decrease: float, targets: Targets, progress: Progre
     stationary = (
         errors.is_stationary(wanted.stationarity)
         and errors.meets_absolute(wanted.absolute)
-        and (point.accuracy.differenced or errors.is_small_unscaled(acceptable.stationarity))
+        and (point.accuracy.differenced or errors.is_small_unscaled(acceptable.stationarity, errors.scales.slopes_nearby))
         and errors.is_exhausted(decrease, wanted.decrease)
     )
     converged = is_acceptable and stationary and errors.is_complementary_and_feasible(wanted)
@@ -233,7 +233,7 @@ def _has_settled(errors: KKTErrors, targets: Targets, progress: Progress) -> boo
     elif targets.frugal and progress.is_at_error_floor(point.f, errors.stationarity):
         # A plateau of BFGS looks the same, so the slope must be small beside f itself too.
         small = errors.stationarity <= SLOW_TAIL_ERROR * max(abs(point.f), 1.0)
-        settled = small and errors.is_small_unscaled(SLOW_TAIL_ERROR)
+        settled = small and errors.is_small_unscaled(SLOW_TAIL_ERROR, point.grad)
     else:
         settled = (
             progress.is_slow_tail(point.f, errors.stationarity, negligible)
