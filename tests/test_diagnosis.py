@@ -135,7 +135,7 @@ def test_shape_is_not_taken_for_fine_noise(extra):
 
 @pytest.mark.parametrize("shape", [lambda s: np.sin(60 * s), lambda s: np.tanh(300 * s - 3)])
 def test_a_smooth_wave_or_one_steep_edge_is_not_taken_for_jumps(shape):
-    assert noise.coarse_noise(case_at(SLOW, bowl(lambda x: shape(x[0])), [0, 0])) is None
+    assert noise.solver_jumps(case_at(SLOW, bowl(lambda x: shape(x[0])), [0, 0])) is None
 
 
 @pytest.mark.parametrize("width", [1e-4, 1e-2])
@@ -143,7 +143,7 @@ def test_the_jumps_of_an_adaptive_solver_are_found(width):
     def jumps(x):
         return 1e-4 * np.sin(np.floor(x.sum() / width) ** 2)
 
-    found = noise.coarse_noise(case_at(SLOW, bowl(jumps), [0.1, 0.2])).noise
+    found = noise.solver_jumps(case_at(SLOW, bowl(jumps), [0.1, 0.2])).noise
     assert found.coarse
     assert 1e-6 < found.value < 1e-3
 
@@ -151,9 +151,9 @@ def test_the_jumps_of_an_adaptive_solver_are_found(width):
 @pytest.mark.parametrize(("fall", "looked_for"), [(1e-7, True), (1e-4, False)])
 def test_jumps_are_looked_for_when_a_run_is_stuck_twice_at_one_level(fall, looked_for):
     stuck = case_at(STUCK, bowl(white(1e-4)), [0.1, 0.2])
-    assert noise.coarse_noise(stuck) is None
+    assert noise.solver_jumps(stuck) is None
     again = stuck._replace(point=point([1, 1], stuck.point.f - fall, stuck.point.x))
-    assert (noise.coarse_noise(again) is not None) == looked_for
+    assert (noise.solver_jumps(again) is not None) == looked_for
 
 
 def test_printed_digits_are_found_as_noise():

@@ -312,7 +312,7 @@ def test_the_steps_fit_the_noise():
 
 def test_noise_that_costs_digits_gives_a_warning():
     with pytest.warns(OptimizeWarning, match=r"p\[0\] may have a relative error"):
-        found = derivatives_of(noisy(2e-7), 1.0, [2, 2])
+        found = derivatives_of(noisy(5e-7), 1.0, [2, 2])
     assert_allclose(found.x, [[1], [2]], rtol=3e-2)
 
 

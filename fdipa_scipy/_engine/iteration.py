@@ -84,6 +84,7 @@ class Iteration:
             stepped = occasion is None and self._advance(subproblem, lam, descent)
             if stepped:
                 continue
+            # A search that finds no step means being stuck, too.
             shifted = self.system.last_shift > 0
             if verdict := supervisor.diagnose(occasion or Occasion.STUCK, shifted, self._begin):
                 return verdict

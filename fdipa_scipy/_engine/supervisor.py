@@ -116,15 +116,15 @@ class Supervisor:
         )
         misled = differenced and symptoms.slopes_misled(old, new, distance)
         record = StepRecord(
-            old.f,
-            residuals.stationarity,
-            step.t,
-            distance,
-            cut,
-            step.significant,
-            rough,
-            misled,
-            uphill,
+            f_before=old.f,
+            stationarity_before=residuals.stationarity,
+            t=step.t,
+            distance=distance,
+            cut=cut,
+            merit_fell=step.significant,
+            rough=rough,
+            misled=misled,
+            uphill=uphill,
         )
         progress.record_step(record, old, new)
         if new.grad is old.grad:
@@ -169,7 +169,8 @@ class Supervisor:
         """
         state, progress = self.state, self.progress
         # The rows' curvature was in B only if a step had given them multipliers.
-        convex = self.curvature.b.exact and progress.steps_since_restart >= self.model.is_curved
+        has_multipliers = progress.steps_since_restart > 0 or not self.model.is_curved
+        convex = self.curvature.b.exact and has_multipliers
         case = Case(
             occasion, self.model, state.point, state.residuals, self.scales, progress,
             self.curvature.memory, convex and not shifted, self.observer, self.log,
@@ -196,6 +197,7 @@ class Supervisor:
         if occasion is Occasion.SLOW:  # a look that finds nothing doubles the wait for the next
             progress.window = WINDOW if progress.at_kink else 2 * progress.window
             return None
+        # Only a solved run gets here, since the last check ends every stuck one.
         # Within the noise, a lower point is as stationary as this one.
         best = state.best
         lower = (

@@ -28,14 +28,14 @@ CHECKS: list[tuple[Check, set[Occasion]]] = [
     # Noise, which can pass for a kink.
     (noise.forward_differences_near_the_answer, {STUCK}),
     (noise.fine_noise, {SOLVED, SLOW, STUCK}),
-    (noise.coarser_noise, {SLOW, STUCK}),
+    (noise.more_noise_than_known, {SLOW, STUCK}),
     (noise.equalities_upset_by_noise, {SLOW, STUCK}),
     # A kink.
     (kinks.kink, {SLOW, STUCK}),
     # Neither was found, so the differences themselves are in doubt.
     (noise.forward_differences, {STUCK}),
     (spans.long_difference_steps, {SOLVED, STUCK}),
-    (noise.coarse_noise, {SLOW, STUCK}),
+    (noise.solver_jumps, {SLOW, STUCK}),
     # A saddle, or a slope that passed only because it is small beside the others.
     (saddles.saddle_or_unbalanced_slope, {SOLVED}),
     # Feasibility, and the end.

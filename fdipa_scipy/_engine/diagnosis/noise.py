@@ -55,12 +55,12 @@ def fine_noise(case: Case) -> Finding | None:
     return Finding(noise=found) if lower or _is_larger(case, found) else None
 
 
-def coarser_noise(case: Case) -> Finding | None:
+def more_noise_than_known(case: Case) -> Finding | None:
     """The run allows for some noise and still makes no progress, so there may be more."""
     return _wiggles(case) if case.is_noisy and case.nearly_feasible else None
 
 
-def coarse_noise(case: Case) -> Finding | None:
+def solver_jumps(case: Case) -> Finding | None:
     """The jumps of an adaptive solver are smooth on a fine scale. This looks for them last."""
     stalls, f = case.log["stalls"], case.point.f
     if case.occasion is Occasion.STUCK:

@@ -43,12 +43,9 @@ def offset_variables(case: Case) -> Finding | None:
         case.occasion is Occasion.SLOW and not case.nearly_feasible
     ):
         return None
-    if case.occasion is Occasion.STUCK:
-        # Noise holds a variable still too, and then its span is right.
-        if found := fine_noise(case):
-            return found
-        if not case.progress.steps:
-            return None
+    # Noise holds a variable still too, and then its span is right.
+    if case.occasion is Occasion.STUCK and (found := fine_noise(case)):
+        return found
     span = np.maximum(SPAN_PER_TRAVEL * abs(point.x - case.model.box.start), 1.0)
     # A variable in large units may not have moved yet. Its span stays long enough to matter.
     influence = _influence(case)

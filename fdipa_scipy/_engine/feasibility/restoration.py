@@ -198,6 +198,6 @@ def restore_equalities(
                 return Restoration(found)
             ends += [other] * stalled
             if conflict.size and agree(ends):
-                certain = _curved_variables(model, point, conflict) <= MOST_SAMPLED_VARIABLES
+                certain = _curved_variables(model, start, conflict) <= MOST_SAMPLED_VARIABLES
                 break
     return Restoration(found if share(found) < 1 else point, conflict, certain)

@@ -7,7 +7,10 @@
     credible        and nothing makes those small residuals meaningless.
 
 G is the size of the gradient around the point, times the spans, and F is how much f varies there.
-`judge` also asks for last digits where they are cheap, and lets a run end once f has settled.
+
+`judge` applies the test. Where last digits are cheap, it asks for those too. It also says when a
+point will do with less: because f has settled, because noise hides the rest, or, once the run is
+stuck, because the point is acceptable by the looser tolerances.
 """
 
 from __future__ import annotations
@@ -216,7 +219,10 @@ def judge(errors: KKTErrors, decrease: float, targets: Targets, progress: Progre
     stationary = (
         errors.is_stationary(wanted.stationarity)
         and errors.meets_absolute(wanted.absolute)
-        and (point.accuracy.differenced or errors.is_small_unscaled(acceptable.stationarity, errors.scales.slopes_nearby))
+        and (
+            point.accuracy.differenced
+            or errors.is_small_unscaled(acceptable.stationarity, errors.scales.slopes_nearby)
+        )
         and errors.is_exhausted(decrease, wanted.decrease)
     )
     converged = is_acceptable and stationary and errors.is_complementary_and_feasible(wanted)

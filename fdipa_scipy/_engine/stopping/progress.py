@@ -98,7 +98,7 @@ class Progress:
         self.recent, self.least_error, self.last_halving = [], math.inf, 0
 
     def is_at_error_floor(self, f: float, stationarity: float) -> bool:
-        """Whether the last step left f as it was, and the error about so: the differences' own."""
+        """Whether the last step left f as it was and hardly cut the error."""
         last = self.recent[-1]
         unchanged = abs(last.f_before - f) <= UNCHANGED_F * abs(f)
         return unchanged and last.stationarity_before < FLOOR_FALL * stationarity
