@@ -134,7 +134,9 @@ def test_kinks_between_active_rows_are_named_and_most_are_certified():
     """Rounding decides which runs find a stationary mix, so this counts over seeds."""
     problems = [battery(1, seed=seed) for seed in range(10)]
     results = [solve(**known.arguments) for known in problems]
-    assert all("kink" in res.message for res in results)
+    for known, res in zip(problems, results, strict=True):
+        assert res.fun == pytest.approx(known.least, rel=1e-5 if res.success else 1e-3)
+        assert res.success or "kink" in res.message
     assert sum(res.success for res in results) >= 7
 
 

@@ -170,7 +170,7 @@ def _curved_variables(model: Model, point: Linearized, rows: Array) -> int:
 def restore_equalities(
     model: Model, point: Linearized, start: Linearized, observer: Observer, roam: int
 ) -> Restoration:
-    """From `point`, and from the `roam`-th set of other starts, if any. The run began at `start`."""
+    """From `point`, and the `roam`-th set of other starts, if any. The run began at `start`."""
     m = model.m
     weights = 1 / np.maximum(point.row_scale[m:], abs(point.h) + TINY)
     before = float(weights.dot(abs(point.h)))

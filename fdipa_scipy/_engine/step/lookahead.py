@@ -66,8 +66,10 @@ def look_ahead(
             return first
         if primal == 1:
             d = target.d
+        elif round_:
+            d = d + primal * (target.d - d)
         else:
-            d = d + primal * (target.d - d) if round_ else primal * d
+            d = primal * d
         remaining *= 1 - primal
         multipliers = np.concatenate((lam, target.multipliers[m:])) if point.h.size else lam
         if settled or curvature < 0 or round_ == rounds or max_norm(d) > FAR * point.extent:
