@@ -57,10 +57,10 @@ def _size(label: str, method: Any) -> Sizing:
 def _comparison(ours: Sizing, theirs: Sizing) -> list[str]:
     """In words: what fdipa's run cost beside the other, and what it gave."""
     extra, saved = ours.solves - theirs.solves, theirs.weight - ours.weight
-    cost = f"{abs(extra)} {'more' if extra > 0 else 'fewer'} solves than"
+    cost = f"{abs(extra)} {'more' if extra > 0 else 'fewer'} analyses than"
     design = f"{abs(saved):.2f} lb {'lighter' if saved > 0 else 'heavier'} than"
     return [
-        f"fdipa took {cost if extra else 'as many solves as'} {theirs.label}. What it gave:",
+        f"fdipa took {cost if extra else 'as many analyses as'} {theirs.label}. What it gave:",
         f"- Its truss is {design if abs(saved) > SAME_WEIGHT else 'as light as'} {theirs.label}'s.",
         f"- It called the objective at {ours.weighed_outside} designs that break a limit; "
         f"{theirs.label} did at {theirs.weighed_outside}.",
@@ -72,15 +72,12 @@ def _comparison(ours: Sizing, theirs: Sizing) -> list[str]:
 
 def main() -> None:
     print("The 10-bar truss: least weight under stress and displacement limits, no derivatives.")
-    print(
-        "Known: " + " and ".join(f"{name}, {lb} lb" for name, lb in _truss.OPTIMA.items()) + ".\n"
-    )
+    print("Known: " + " and ".join(f"{name}, {lb} lb" for name, lb in _truss.OPTIMA.items()) + ".")
+    print("Both methods are local, and may end at either. The cost is in stiffness analyses.\n")
     ours, theirs = _size("fdipa", fdipa), _size("SLSQP", "SLSQP")
     print("\n".join(_comparison(ours, theirs)) + "\n")
-    print(
-        "Stiffness solves: all, those outside the limits, and where the objective was called too."
-    )
-    print("method weight (lb)  solves  outside  objective there  reached")
+    print("Analyses: all, those outside the limits, and those outside that called the objective.")
+    print("method weight (lb)     all  outside   with objective  reached")
     print(ours.row())
     print(theirs.row())
 

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import LinearConstraint, NonlinearConstraint, brentq
+from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning, brentq
 from support import INF, Recorded, assert_solves, distance_to, eq, gradient_to, ineq, solve
 
 from fdipa_scipy._adapter.constraints import read_constraints, read_objective
@@ -206,3 +206,10 @@ class TestTheGateItself:
         assert not trial.inside
         assert_allclose(trial.g[-2:], [np.nan, 1.05])
         assert not model.points
+
+
+def test_a_mark_in_a_dict_is_not_ignored_in_silence():
+    marked = {"type": "ineq", "fun": lambda x: 1 - x @ x, "keep_feasible": True}
+    with pytest.warns(OptimizeWarning, match=r"'keep_feasible' in `constraints\[0\]` is ignored"):
+        res = solve(lambda x: x[0], np.zeros(2), constraints=[marked])
+    assert_allclose(res.x, [-1, 0], atol=1e-5)

@@ -52,6 +52,11 @@ def _read(constraint: Any, name: str, n: int, notes: list[str]) -> Constraint:
     if isinstance(constraint, NonlinearConstraint):
         return _nonlinear(constraint, name, n, notes)
     if isinstance(constraint, Mapping):
+        if np.any(constraint.get("keep_feasible", False)):
+            notes.append(
+                f"'keep_feasible' in `{name}` is ignored, since a dict cannot be a guard. "
+                "Use a `NonlinearConstraint` with `keep_feasible=True`."
+            )
         return _from_dict(constraint, name)
     raise TypeError(
         f"`{name}` must be a dict, a `LinearConstraint` or a `NonlinearConstraint`, "
