@@ -8,9 +8,9 @@ from fdipa_scipy.__main__ import Sizing, _comparison
 @pytest.mark.parametrize(
     ("solves", "weight", "cost", "design"),
     [
-        (250, 90.0, "50 more solves than SLSQP", "10.00 lb lighter than"),
-        (100, 102.5, "100 fewer solves than SLSQP", "2.50 lb heavier than"),
-        (200, 100.01, "as many solves as SLSQP", "as light as"),
+        (250, 90.0, "50 more analyses than SLSQP", "10.00 lb lighter than"),
+        (100, 102.5, "100 fewer analyses than SLSQP", "2.50 lb heavier than"),
+        (200, 100.01, "as many analyses as SLSQP", "as light as"),
     ],
 )
 def test_the_comparison(solves, weight, cost, design):
