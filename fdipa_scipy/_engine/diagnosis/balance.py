@@ -30,10 +30,8 @@ class Balance:
     def __init__(self, case: Case) -> None:
         self.case, point, scales = case, case.point, case.scales
         multipliers = case.residuals.multipliers
-        self.slopes, self.curvature = (
-            abs(point.lagrangian_gradient(multipliers)),
-            0 * point.x,
-        )
+        self.slopes = abs(point.lagrangian_gradient(multipliers))
+        self.curvature = np.zeros_like(point.x)
         rows, weights = absolute(point.transposed), abs(multipliers)
         self.terms = abs(point.grad) + rows.dot(weights)
         # A slope that only negligible multipliers make is their own error, and is exempt.

@@ -39,6 +39,10 @@ class Case(NamedTuple):
     def gradient_scale(self) -> float:
         return self.scales.gradient(self.point)
 
+    def capped_gradient(self, point: Iterate) -> float:
+        """The gradient around a point, which counts only up to max(|f|, 1)."""
+        return min(self.scales.gradient(point), max(abs(point.f), 1.0))
+
     @property
     def is_noisy(self) -> bool:
         return self.scales.is_noisy(self.point)

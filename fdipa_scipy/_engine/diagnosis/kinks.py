@@ -128,8 +128,8 @@ def _with_even_spans(case: Case) -> Iterate:
 
 
 def _slope(case: Case, point: Iterate) -> float:
-    """The gradient around the point counts only up to |f|, as in the optimality test."""
-    return min(case.scales.gradient(point), max(abs(point.f), 1.0)) + TINY
+    """The capped gradient, safe to divide by."""
+    return case.capped_gradient(point) + TINY
 
 
 def _bends_like_a_kink(case: Case, point: Iterate) -> bool:

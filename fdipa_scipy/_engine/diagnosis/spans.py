@@ -68,11 +68,10 @@ def hidden_variables(case: Case) -> Finding | None:
     model, point, scales, rounds = case.model, case.point, case.scales, case.log["hidden"]
     if point.user_grad is not None or not point.accuracy.step or len(rounds) == MOST_TRIES:
         return None
-    terms = min(case.gradient_scale, max(abs(point.f), 1.0))
     if not some(hidden := _influence(case) * point.size < LEAST_INFLUENCE):
         return None
     rounds.append(point.f)
-    terms = terms or scales.magnitude(point) or 1.0
+    terms = case.capped_gradient(point) or scales.magnitude(point) or 1.0
     visible = max(VISIBLE_SHARE * terms, SHORTER * point.accuracy.noise.value)
     multipliers = case.residuals.multipliers
 
@@ -102,7 +101,7 @@ def variables_hidden_from_equalities(case: Case) -> Finding | None:
 
 def _influence(case: Case) -> Array:
     """The share of their own terms by which a unit move of each variable changes the functions."""
-    terms = min(case.gradient_scale, max(abs(case.point.f), 1.0))
+    terms = case.capped_gradient(case.point)
     return case.scales.slopes_seen / (terms + TINY) + influence_on_rows(case.point, case.model.box)
 
 
