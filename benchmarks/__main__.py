@@ -1,6 +1,7 @@
 """Reruns the tables and pictures of the docs. Every suite prints Markdown.
 
-`python -m benchmarks ablate --help` describes the tool that weighs the engine's thresholds.
+`python -m benchmarks ablate --help` describes the tool that weighs the engine's thresholds, and
+`python -m benchmarks thresholds --help` the one that checks their tests.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from .ablation import command as ablation
 from .applications import power_flow, trajectories
 from .designs import report
 from .request import Request
+from .thresholds import command as thresholds
 
 PACKAGES = ("numpy", "scipy", "qdldl", "ipyopt", "unopy", "pounce-solver", "nlopt")
 SUITES = {
@@ -38,12 +40,13 @@ SUITES = {
     "paths": pictures.paths,
     "beam": pictures.beam,
 }
+TOOLS = {"ablate": ablation.main, "thresholds": thresholds.main}  # each reads its own arguments
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    if sys.argv[1:2] == ["ablate"]:
-        ablation.main(sys.argv[2:])
+    if sys.argv[1:] and sys.argv[1] in TOOLS:
+        TOOLS[sys.argv[1]](sys.argv[2:])
         return
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="+", choices=[*SUITES, "all"])

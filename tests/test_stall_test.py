@@ -32,6 +32,9 @@ def test_a_run_that_gains_is_left_alone():
     assert occasion([step()] * 100) is None
 
 
+@pytest.mark.threshold(
+    "stall.IDLE_STEPS", "stall.IDLE_STEPS_IF_ACCEPTABLE", "stall.CUT_STEP_WEIGHT"
+)
 @pytest.mark.parametrize(
     ("steps", "acceptable", "expected"),
     [
@@ -56,6 +59,9 @@ def test_steps_that_halve_the_error_are_not_idle():
         assert stall(progress, at, latest, Settings()) is None
 
 
+@pytest.mark.threshold(
+    "stall.SHORT_STEP", "stall.SHORT_STEPS", "stall.SHORT_STEPS_IF_INFEASIBLE", "stall.INFEASIBLE"
+)
 @pytest.mark.parametrize(
     ("steps", "infeasibility", "expected"),
     [
@@ -71,6 +77,7 @@ def test_short_steps_end_a_run_and_sooner_if_restoration_can_help(steps, infeasi
     assert occasion(steps, infeasibility=infeasibility) is expected
 
 
+@pytest.mark.threshold("stall.SHORT_STEPS_IF_COARSE", "stall.NEAR_THE_ANSWER")
 @pytest.mark.parametrize(
     ("count", "error", "expected"), [(3, 1e-4, STUCK), (1, 1e-4, None), (3, 1e-1, None)]
 )
@@ -78,6 +85,7 @@ def test_short_steps_near_the_answer_put_forward_differences_in_doubt(count, err
     assert occasion([SHORT] * count, point(1.0, **FORWARD), error=error) is expected
 
 
+@pytest.mark.threshold("stall.EXPLODED_MULTIPLIERS")
 @pytest.mark.parametrize(
     ("amplification", "infeasibility", "expected"),
     [(1e12, 0.1, STUCK), (1e8, 0.1, None), (1e12, 0.0, None)],
@@ -86,16 +94,19 @@ def test_exploding_multipliers_stop_an_infeasible_run(amplification, infeasibili
     assert occasion([], amplification=amplification, infeasibility=infeasibility) is expected
 
 
+@pytest.mark.threshold("stall.DIVERGED")
 @pytest.mark.parametrize(("x", "expected"), [(1e18, None), (1e22, STUCK)])
 def test_only_a_growth_that_no_unit_explains_is_divergence(x, expected):
     assert occasion([step()], point(1.0, x=x, span=x)) is expected
 
 
+@pytest.mark.threshold("progress.WINDOW")
 @pytest.mark.parametrize(("count", "expected"), [(3, None), (30, SLOW)])
 def test_many_rough_steps_in_a_row_are_looked_into_whatever_they_gain(count, expected):
     assert occasion([ROUGH] * count) is expected
 
 
+@pytest.mark.threshold("stall.SLOW_GAIN", "stall.ROUGH_SHARE", "stall.LEAST_F_SHARE")
 @pytest.mark.parametrize(
     ("f", "gain", "one_rough_in", "expected"),
     [
@@ -119,6 +130,7 @@ def test_slopes_that_often_mislead_are_looked_into(one_in, expected):
 # The symptoms of one step.
 
 
+@pytest.mark.threshold("symptoms.SMOOTH_CHANGE", "symptoms.LEAST_JUMP")
 @pytest.mark.parametrize(
     ("distance", "change", "jumped"),
     [(1e-2, 3e-2, False), (1e-2, 1.0, True), (1e-9, 1e-4, False), (1e-9, 1e-2, True)],
@@ -128,6 +140,9 @@ def test_a_jump_is_a_visible_change_that_no_curvature_explains(distance, change,
     assert symptoms.gradient_jumped(old, new, EMPTY, distance, 1.0) == jumped
 
 
+@pytest.mark.threshold(
+    "symptoms.TRAPEZOID_REACH", "symptoms.TRAPEZOID_ERROR", "symptoms.LEAST_CHANGE"
+)
 @pytest.mark.parametrize(
     ("distance", "share_of_promised_fall", "misled"),
     [
@@ -145,6 +160,7 @@ def test_slopes_mislead_if_a_short_step_visibly_defies_them(
     assert symptoms.slopes_misled(point(-1.0), new, distance) == misled
 
 
+@pytest.mark.threshold("symptoms.LEAST_RISE", "symptoms.RATE_AGREEMENT", "symptoms.LEAST_RATE")
 @pytest.mark.parametrize(
     ("rise", "promised_slope", "uphill"),
     [
@@ -173,6 +189,7 @@ def test_a_large_fall_that_the_slopes_do_not_explain_is_noted(fall, promised, ex
 # The record.
 
 
+@pytest.mark.threshold("progress.CLOSE")
 @pytest.mark.parametrize(
     ("f", "move", "kept"), [(0.5, 1e-4, True), (0.5, 0.1, False), (1.5, 0.1, True)]
 )
@@ -183,6 +200,7 @@ def test_an_acceptable_point_is_kept_until_the_run_descends_to_another_place(f, 
     assert (progress.acceptable is not None) == kept
 
 
+@pytest.mark.threshold("progress.FEASIBLE")
 @pytest.mark.parametrize(("infeasibility", "met"), [(1e-7, True), (1e-4, False)])
 def test_the_record_remembers_that_the_equalities_were_once_met(infeasibility, met):
     progress = progress_after([])
@@ -191,6 +209,7 @@ def test_the_record_remembers_that_the_equalities_were_once_met(infeasibility, m
     assert progress.was_feasible == met
 
 
+@pytest.mark.threshold("progress.NEARLY_FEASIBLE")
 @pytest.mark.parametrize(("infeasibility", "least_f"), [(1e-4, 1.0), (0.1, np.inf)])
 def test_an_f_far_from_the_equalities_sets_no_record(infeasibility, least_f):
     progress = progress_after([])
@@ -205,6 +224,9 @@ def test_only_futile_restarts_in_a_row_are_counted():
     assert (progress.restarts, progress.futile_restarts) == (4, 2)
 
 
+@pytest.mark.threshold(
+    "progress.CLOSE", "progress.MOST_CLOSE_ITERATES", "progress.MOST_CLOSE_ENTRIES"
+)
 @pytest.mark.parametrize(
     ("n", "distance", "fewest", "most"), [(2, 0.1, 0, 0), (100, 1e-5, 10, 100), (1000, 1e-5, 2, 16)]
 )

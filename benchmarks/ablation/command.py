@@ -14,11 +14,9 @@ A name may be shortened from the left, as long as it stays unique.
 from __future__ import annotations
 
 import argparse
-import ast
 import hashlib
 import pickle
 import re
-from collections import Counter
 from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
@@ -31,15 +29,8 @@ from ..judge import Verdict
 from ..markdown import print_table
 from ..tables import counts, print_faults, ratio
 from . import variants
-from .source import (
-    Source,
-    count_numbers,
-    engine_trees,
-    functions,
-    is_safeguard,
-    read_source,
-    returns,
-)
+from .catalogue import Catalogue
+from .source import Source, read_source
 from .trials import Trial, all_trials, attempt
 from .variants import Change
 
@@ -47,72 +38,6 @@ BASELINE_SECONDS = 10.0  # of CPU time, for one trial of the unchanged engine
 SLOWDOWN = 5  # a changed engine may take this many times as long on a trial, plus a second
 MOST_HARMED = 12  # trials lost or false: the change is then clearly bad, and its pass ends
 MOST_NAMED = 6  # trials in one cell of the table
-
-
-class Catalogue:
-    """What can be changed, by module and name."""
-
-    def __init__(self, source: Source) -> None:
-        self.trees = engine_trees(source)
-        self.thresholds = variants.thresholds(source)
-        self.functions = {
-            (module, name): function
-            for module, tree in self.trees.items()
-            for name, function in functions(tree)
-        }
-        self.safeguards = [key for key, node in self.functions.items() if is_safeguard(node)]
-
-    def print(self) -> None:
-        rooms: Counter[str] = Counter()
-        for module, tree in self.trees.items():
-            rooms[module.split(".")[0]] += count_numbers(tree)
-            names = [f"{n}={value:g}" for (m, n), value in self.thresholds.items() if m == module]
-            names += [f"{name}()" for m, name in self.safeguards if m == module]
-            if names:
-                print(f"{module}: {' '.join(names)}")
-        print_table(
-            "The engine's numeric literals, other than 0, 1, 2, 0.5 and the codes of enums",
-            ["Room", "Numbers"],
-            [*(item for item in rooms.items() if item[1]), ("all", rooms.total())],
-        )
-
-    def _find(self, name: str) -> tuple[str, str]:
-        known = [*self.thresholds, *self.functions]
-        found = [key for key in known if f".{key[0]}.{key[1]}".endswith(f".{name}")]
-        if len(found) != 1:
-            choices = ", ".join(map(".".join, found)) or "nothing; `ablate` alone lists the names"
-            raise ValueError(f"{name!r} must name one threshold or function, but names {choices}")
-        return found[0]
-
-    def _scaled(self, key: tuple[str, str], factor: float) -> Change:
-        old = self.thresholds[key]
-        return Change(*key, round(old * factor) if isinstance(old, int) else float(old * factor))
-
-    def _off(self, key: tuple[str, str]) -> Change:
-        return Change(*key, False if returns(self.functions[key]) == "bool" else None)
-
-    def parse(self, text: str) -> Change:
-        if not (match := re.fullmatch(r"([^*/=]+)([*/=])(.+)", text)):
-            raise ValueError(f"{text!r} must be NAME=VALUE, NAME*FACTOR or NAME/FACTOR")
-        key, operator, value = self._find(match[1]), match[2], match[3]
-        if key in self.functions:
-            if operator != "=":
-                raise ValueError(f"{match[1]!r} is a function, so it takes =off or a value")
-            return self._off(key) if value == "off" else Change(*key, ast.literal_eval(value))
-        if operator == "=":
-            return Change(*key, int(value) if value.lstrip("-").isdigit() else float(value))
-        return self._scaled(key, float(value) if operator == "*" else 1 / float(value))
-
-    def sweep(self, room: str, factor: float) -> list[Change]:
-        def inside(key: tuple[str, str]) -> bool:
-            return f"{key[0]}.".startswith(f"{room}.")
-
-        changes = [self._off(key) for key in self.safeguards if inside(key)]
-        for key in filter(inside, self.thresholds):
-            changes += [self._scaled(key, factor), self._scaled(key, 1 / factor)]
-        if not changes:
-            raise ValueError(f"{room!r} is no room or module with a threshold or a safeguard")
-        return changes
 
 
 class Baseline(NamedTuple):

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import fdipa_scipy
 
+TOP = Path(fdipa_scipy.__file__).parent
 ENGINE = "_engine."
 PLAIN_NUMBERS = (0, 1, 2, 0.5)  # these belong to formulas, and nobody tuned them
 
@@ -19,10 +20,9 @@ Source = dict[str, str]  # each module's text, by its dotted name within the pac
 
 
 def read_source() -> Source:
-    top = Path(fdipa_scipy.__file__).parent
     return {
-        ".".join(file.relative_to(top).with_suffix("").parts): file.read_text("utf-8")
-        for file in sorted(top.rglob("*.py"))
+        ".".join(file.relative_to(TOP).with_suffix("").parts): file.read_text("utf-8")
+        for file in sorted(TOP.rglob("*.py"))
     }
 
 

@@ -1,7 +1,8 @@
 """Loads changed copies of the package, by rewriting its syntax trees as they are imported.
 
 So a moved threshold also reaches the modules that import it, the default arguments and the
-constants that derive from it. The package that is installed stays as it is.
+constants that derive from it. The package's files stay as they are. A copy is imported under a
+name of its own, or under the package's name where tests are to meet it.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from importlib.machinery import ModuleSpec
 from types import CodeType, ModuleType
 from typing import NamedTuple
 
-from .source import ENGINE, Source, constants, engine_trees, functions, with_parts
+from .source import ENGINE, TOP, Source, constants, engine_trees, functions, with_parts
 
 COPY = "fdipa_scipy_copy"
 
@@ -39,8 +40,9 @@ def _compiled(text: str, file: str) -> CodeType:
 
 
 class _Importer:
-    def __init__(self, source: Source, rewrite: Rewrite, extra_globals: dict) -> None:
-        self.source, self.rewrite, self.extra_globals = source, rewrite, extra_globals
+    def __init__(self, source: Source, rewrite: Rewrite, package: str, extra_globals: dict) -> None:
+        self.source, self.rewrite = source, rewrite
+        self.package, self.extra_globals = package, extra_globals
 
     def _key(self, name: str) -> str:
         inner = name.split(".")[1:]
@@ -48,7 +50,7 @@ class _Importer:
         return package if package in self.source else ".".join(inner)
 
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
-        if name.split(".")[0] != COPY or self._key(name) not in self.source:
+        if name.split(".")[0] != self.package or self._key(name) not in self.source:
             return None
         return ModuleSpec(name, self, is_package=self._key(name).endswith("__init__"))
 
@@ -63,17 +65,19 @@ class _Importer:
             code = _compiled(text, key)
         else:
             code = compile(ast.fix_missing_locations(tree), key, "exec", dont_inherit=True)
-        vars(module).update(self.extra_globals)
+        vars(module).update(self.extra_globals, __file__=f"{TOP.joinpath(*key.split('.'))}.py")
         exec(code, vars(module))
 
 
-def _load(source: Source, rewrite: Rewrite, **extra_globals: object) -> Callable:
+def _load(
+    source: Source, rewrite: Rewrite, package: str = COPY, **extra_globals: object
+) -> Callable:
     """The method of a fresh copy, which takes the place of the last copy."""
-    for name in [name for name in sys.modules if name.split(".")[0] == COPY]:
+    for name in [name for name in sys.modules if name.split(".")[0] == package]:
         del sys.modules[name]
     sys.meta_path[:] = [finder for finder in sys.meta_path if not isinstance(finder, _Importer)]
-    sys.meta_path.insert(0, _Importer(source, rewrite, extra_globals))
-    return importlib.import_module(COPY).fdipa
+    sys.meta_path.insert(0, _Importer(source, rewrite, package, extra_globals))
+    return importlib.import_module(package).fdipa
 
 
 def thresholds(source: Source) -> dict[tuple[str, str], float]:
@@ -98,7 +102,7 @@ class _Replace(ast.NodeTransformer):
         return self.new if node is self.old else self.generic_visit(node)
 
 
-def changed(source: Source, changes: Sequence[Change]) -> Callable:
+def changed(source: Source, changes: Sequence[Change], package: str = COPY) -> Callable:
     def rewrite(module: str, text: str) -> ast.Module | None:
         values = {change.name: change.value for change in changes if change.module == module}
         if not values:
@@ -112,7 +116,7 @@ def changed(source: Source, changes: Sequence[Change]) -> Callable:
                 _Replace(expression, ast.Constant(values[name])).visit(tree)
         return tree
 
-    return _load(source, rewrite)
+    return _load(source, rewrite, package)
 
 
 class _NoteReads(ast.NodeTransformer):
@@ -141,7 +145,7 @@ def _note(name: str) -> ast.expr:
     return ast.Call(ast.Name("_note", ast.Load()), [ast.Constant(name)], [])
 
 
-def traced(source: Source, used: set[str]) -> Callable:
+def traced(source: Source, used: set[str], package: str = COPY) -> Callable:
     """The unchanged method, which adds to `used` the constants and functions that it reaches."""
 
     def rewrite(module: str, text: str) -> ast.Module:
@@ -156,7 +160,7 @@ def traced(source: Source, used: set[str]) -> Callable:
         if not module.startswith(ENGINE):
             names = (node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.alias))
             used.update(f"*.{alias.name}" for alias in names if alias.name.isupper())
-    return _load(source, rewrite, _note=used.add)
+    return _load(source, rewrite, package, _note=used.add)
 
 
 def reaches(change: Change, used: set[str]) -> bool:

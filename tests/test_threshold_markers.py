@@ -1,0 +1,45 @@
+"""The `threshold` markers, held against the engine. `python -m benchmarks thresholds` uses them."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+TESTS = Path(__file__).parent
+
+
+@pytest.fixture(scope="module")
+def tools():
+    """The catalogue of the engine, and the names of the harmless moves, each way."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(TESTS.parent)
+        if not (TESTS.parent / "benchmarks").is_dir():
+            pytest.skip("the benchmarks are not beside the tests")
+        from benchmarks.ablation.catalogue import Catalogue
+        from benchmarks.ablation.source import read_source
+        from benchmarks.thresholds.harmless import HARMLESS_IF_LARGER, HARMLESS_IF_SMALLER
+
+    return Catalogue(read_source()), set(HARMLESS_IF_LARGER), set(HARMLESS_IF_SMALLER)
+
+
+@pytest.fixture(scope="module")
+def marked():
+    texts = [file.read_text("utf-8") for file in TESTS.glob("test_*.py")]
+    return {
+        ast.literal_eval(argument)
+        for text in texts
+        if "mark.threshold" in text
+        for node in ast.walk(ast.parse(text))
+        if isinstance(node, ast.Call) and ast.unparse(node.func).split(".")[-1] == "threshold"
+        for argument in node.args
+    }
+
+
+def test_each_name_stands_for_one_threshold(tools, marked):
+    catalogue, larger, smaller = tools
+    assert marked
+    assert not {
+        name
+        for name in marked | larger | smaller
+        if sum(catalogue.is_named(key, name) for key in catalogue.thresholds) != 1
+    }
