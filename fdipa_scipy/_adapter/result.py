@@ -37,7 +37,7 @@ def describe(
     if len(multipliers) != len(point.rows):
         multipliers = np.full(len(point.rows), np.nan)
     signed = rows.unstack(multipliers)
-    v = [signed[span] for span in rows.spans]
+    v = [signed[span] for span in rows.slices]
     grad = _gradient(problem, point)
     lagrangian = np.full(problem.n, np.nan)
     if isinstance(point, Iterate):
@@ -152,7 +152,7 @@ def _as_stated(problem: Problem, signed: Array) -> tuple[Rows, Array, list[Array
 def _slsqp_multipliers(rows: Rows, multipliers: Array) -> Array:
     """Equalities first; then inequalities by constraint, those of mixed constraints last."""
     equalities, inequalities = -multipliers[rows.m :], multipliers[rows.bounds : rows.m]
-    if len(rows.spans) > 1 and inequalities.size:
+    if len(rows.slices) > 1 and inequalities.size:
         owner = np.searchsorted(rows.starts, rows.index[rows.bounds :], side="right")
         mixed = np.zeros(len(rows.starts), int)
         mixed[owner[len(inequalities) :]] = len(rows.starts)

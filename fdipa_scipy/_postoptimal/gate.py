@@ -141,7 +141,7 @@ class Gate(Problem):
     def _weights_of(self, parts: Collection[int], weights: Array) -> list[tuple[int, Array]]:
         """The weights of each function's own values, for the functions that have any."""
         signed = self.rows.unstack(weights[:-1])
-        own = ((k, weights[-1:] if k == OBJECTIVE else signed[self.rows.spans[k]]) for k in parts)
+        own = ((k, weights[-1:] if k == OBJECTIVE else signed[self.rows.slices[k]]) for k in parts)
         return [(k, values) for k, values in own if values.any()]
 
     def _jacobian(self, number: int, full: Array) -> Any:

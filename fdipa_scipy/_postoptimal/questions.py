@@ -59,7 +59,7 @@ def differentiate_answer(analysis: Analysis) -> Outcome[Sensitivity]:
         x[gate.free, column], fun[column] = dx.value * stencil.h / step, df.value / step
         v[gate.free, column], v[gate.total :, column] = signed[: family.n], signed[family.n :]
 
-    parts = [v[gate.total :][span] for span in gate.limits.spans]
+    parts = [v[gate.total :][span] for span in gate.limits.slices]
     parts += [v[: gate.total]] * family.with_bounds
     size = np.clip(min(max_norm(d[: family.n]) for d in directions), ZERO**2, 1.0)
     finding = Finding(max_norm(errors), family.n + main_entries(errors), size, directions)

@@ -17,6 +17,7 @@ from ..terms.arrays import EPS, Array, Matrix, Sparse, every, some
 from ..terms.settings import Mapper
 from .values import as_matrix, as_numbers, as_operator
 
+# A check that raises `Stop` once `maxtime` is up, or None if there is no such limit.
 Pause = Callable[[], None] | None
 
 CACHE_ADVICE = (
@@ -41,7 +42,7 @@ class Call:
 
 
 def in_callers_errstate(call: Call | None, errors: Any) -> Any:
-    """The engine silences NumPy's warnings; the user's code keeps the user's settings."""
+    """The call under the user's own settings for NumPy's warnings, which the engine silences."""
     if call is None:
         return None
     # Not the user's callable itself: decorating copies its attributes.
@@ -56,7 +57,7 @@ class Function:
     """A function with its first and second derivatives, where the user gave them."""
 
     def __init__(self, fun: Call | None, jac: Call | None, hess: Call | None) -> None:
-        self.portable = fun
+        self.portable = fun  # in the form that can be sent to a worker
         self._errors = errors = fun and np.geterr()
         self._fun, self._jac, self._hess = (
             in_callers_errstate(c, errors) for c in (fun, jac, hess)
@@ -68,6 +69,7 @@ class Function:
         self.precision = EPS  # of the coarsest type that the function or its `jac` has returned
 
     def read(self, value: Any, dtype: type = float) -> Any:
+        """Checks what the function returned, and converts it to numbers of `dtype`."""
         raise NotImplementedError
 
     def values(self, points: Array, workers: Mapper | None, pause: Pause = None) -> Array:
@@ -103,6 +105,8 @@ class Function:
         return matrix
 
     def _operator(self, product: Callable[[Array], Any], x: Array, name: str) -> Matrix:
+        """A Hessian that is given by its products, with a check of the time before each."""
+
         def timed(vector: Array) -> Any:
             if self.pause:
                 self.pause()
@@ -112,6 +116,8 @@ class Function:
 
 
 class Objective(Function):
+    """The objective f, with its gradient and either its Hessian or the products with it."""
+
     def __init__(self, fun: Call, jac: Call | None, hess: Call | None, hessp: Call | None) -> None:
         super().__init__(fun, jac, hess)
         self._hessp = in_callers_errstate(hessp, self._errors)
@@ -144,6 +150,7 @@ class Objective(Function):
         return super().values(points, workers, pause)
 
     def gradient_runs_fun(self, x: Array) -> bool:
+        """Whether the gradient at x costs a call of f, as it does at a new x under `jac=True`."""
         return self._combined and (self._latest is None or not every(x == self._latest))
 
     def gradient(self, x: Array) -> Array:
@@ -197,9 +204,10 @@ class Constraint(Function):
         self.overtakes = False  # as a guard, it is called ahead of a function listed before it
         self.count = -1 if matrix is None else matrix.shape[0]  # known after the first call
         self._guessed = False  # the count rests on a single NaN
-        self._spreads: bool | None = None
+        self._uses_workers: bool | None = None  # None until they have been asked
 
     def check_limits(self) -> None:
+        """Raises unless the limits and the marks of `keep_feasible` fit the number of values."""
         if self.lower.size not in (1, self.count):
             raise ValueError(f"`{self.name}` has {self.lower.size} limits for {self.count} values.")
         if self.guard.size not in (1, self.count):
@@ -209,7 +217,7 @@ class Constraint(Function):
 
     @property
     def has_guards(self) -> bool:
-        """A mark on an equality, or on a row without limits, guards nothing."""
+        """Whether an inequality is marked as a guard. Equalities and unlimited rows never are."""
         limited = (self.lower < self.upper) & (np.isfinite(self.lower) | np.isfinite(self.upper))
         if self.guard.size != limited.size:
             return some(self.guard) and some(limited)
@@ -248,7 +256,10 @@ class Constraint(Function):
         return self.read(self._fun(x.copy())) if self.nfev > 1 else self._first_value(x)
 
     def _first_value(self, x: Array) -> Array:
-        """A constraint that reads the cache of a function that is called later finds it empty."""
+        """The first value, with advice if the call fails as a read of an empty cache would.
+
+        A constraint that reads the cache of a function that is called later finds it empty.
+        """
         advice = f"If `{self.name}` {CACHE_ADVICE}"
         if self.overtakes:
             advice = f"If `{self.name}` {GUARD_ADVICE} {advice}"
@@ -265,9 +276,9 @@ class Constraint(Function):
     def values(self, points: Array, workers: Mapper | None, pause: Pause = None) -> Array:
         if self.matrix is not None:
             return self.matrix.dot(points.T).T
-        if workers is not None and self._spreads is None:
-            self._spreads = workers.takes(self.portable)
-        return super().values(points, workers if self._spreads else None, pause)
+        if workers is not None and self._uses_workers is None:
+            self._uses_workers = workers.takes(self.portable)
+        return super().values(points, workers if self._uses_workers else None, pause)
 
     def jacobian(self, x: Array) -> Matrix:
         if self.pause:

@@ -16,6 +16,13 @@ from .sparsity import Compressor, are_mostly_zero
 
 
 class HessianSum:
+    """Sums Hessians that may each be an array, a sparse matrix or an operator.
+
+    `free` numbers the free variables among the `total`, and `rows` counts the general rows. If
+    `insist` is set, the user asked for the exact Hessian, so an operator of any size is written
+    out.
+    """
+
     def __init__(self, free: Array, total: int, rows: int, insist: bool) -> None:
         self.free, self.total, self.insist = free, total, insist
         self.small = len(free) + rows <= SPARSE_FROM
@@ -23,7 +30,7 @@ class HessianSum:
         self.compressors: defaultdict[int, Compressor] = defaultdict(lambda: Compressor(free))
 
     def __call__(self, parts: Sequence[Matrix], sparse_rows: bool) -> Matrix | None:
-        """None if a part is an operator that is too large to be worth writing out."""
+        """The sum, or None if a part is an operator that is too large to be worth writing out."""
         n = len(self.free)
         small = self.small and not sparse_rows
         if not parts:
@@ -44,7 +51,7 @@ class HessianSum:
         return total
 
     def _dense(self, part: Matrix) -> Array:
-        """An array of our own. The fixed variables go before anything is written out."""
+        """The part as an array that may be overwritten. Fixed variables are dropped first."""
         free, whole = self.free, len(self.free) == self.total
         if is_dense(part):
             return part if whole else part[np.ix_(free, free)]
@@ -56,6 +63,7 @@ class HessianSum:
         return matrix
 
     def _place(self, part: int, row: Array, column: Array) -> Placement:
+        """Where a part's entries go in the sum. Those of fixed variables go nowhere."""
         position = np.full(self.total, -1)
         position[self.free] = np.arange(len(self.free))
         row, column = position[row], position[column]

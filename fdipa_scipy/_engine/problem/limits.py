@@ -11,25 +11,35 @@ import numpy as np
 from ..terms.arrays import Array, every, some
 from .functions import Constraint
 
-IMPLIED = 1e-6  # of its scale: a row broken by more is not implied by the equalities
+# An inequality that a tie dropped as redundant may be violated at the answer by this share of its
+# scale, since the equalities that imply it hold only to a tolerance. More disproves the tie.
+REDUNDANT_VIOLATION = 1e-6
 
 
 class Tie(NamedTuple):
-    """Inequalities that can only hold with equality: each group's weighted sum is always zero."""
+    """Inequalities that can only hold with equality, which are also called implicit equalities.
+
+    In each group, sum(weight_i g_i(x)) = 0 for every x, so no g_i can be negative if none is
+    positive.
+    """
 
     rows: Array
-    weights: Array
-    group: Array
-    kept: Array  # whether it becomes an equality; the kept ones imply the others
+    weights: Array  # of each row in the sum of its group
+    group: Array  # the number of each row's group
+    kept: Array  # whether each row becomes an equality; the others are then redundant
 
 
-class Fence(NamedTuple):
-    """The limits of a constraint's guards; infinite for its other rows."""
+class GuardLimits(NamedTuple):
+    """The limits of a constraint's guards. They are infinite for its other rows.
+
+    A guard is an inequality outside which no later function may be called.
+    """
 
     lower: Array
     upper: Array
 
     def admits(self, values: Array) -> Array:
+        """Whether each value is strictly inside its limits."""
         return (self.lower < values) & (values < self.upper)
 
 
@@ -39,66 +49,77 @@ class Limits:
     def __init__(self, constraints: Sequence[Constraint]) -> None:
         self.constraints = constraints
         self.starts = list(accumulate((c.count for c in constraints), initial=0))
-        self.spans = [slice(*ends) for ends in pairwise(self.starts)]
+        self.slices = [slice(*ends) for ends in pairwise(self.starts)]
         count = self.starts[-1]
         self.lower, self.upper, self.curved = np.empty((3, count))
-        for constraint, span in zip(constraints, self.spans, strict=True):
+        for constraint, part in zip(constraints, self.slices, strict=True):
             constraint.check_limits()
-            self.lower[span], self.upper[span] = constraint.lower, constraint.upper
-            self.curved[span] = not constraint.linear
-        self.guarding, self.loosened = np.zeros(count, bool), False
-        self.leeway = np.full(count, np.inf)  # how far an inequality taken as implied may be broken
-        self.ties: list[Tie] = []  # by entry, with signed weights; a variable counts from the end
+            self.lower[part], self.upper[part] = constraint.lower, constraint.upper
+            self.curved[part] = not constraint.linear
+        self.guarding = np.zeros(count, bool)  # whether each entry is a guard that is in force
+        self.loosened = False
+        self.tolerance = np.full(count, np.inf)  # of the violation, for entries that a tie dropped
+        # These name entries, not rows, and their weights have signs. Variable j is entry j - n.
+        self.ties: list[Tie] = []
 
     def inherit(self, earlier: Limits) -> None:
-        """Takes over from limits on fewer constraints. Their guards hold by now, and take force."""
+        """Takes over the amendments to the limits of the earlier tiers, and enforces their guards.
+
+        Phase I has met those guards by now.
+        """
         self.loosened, self.ties = earlier.loosened, earlier.ties
         if not earlier.starts[-1]:
             return
         moved = np.arange(earlier.starts[-1])
-        for constraint, old, new in zip(self.constraints, earlier.spans, self.spans, strict=True):
+        for constraint, old, new in zip(self.constraints, earlier.slices, self.slices, strict=True):
             if old.stop > old.start:
                 moved[old] += new.start - old.start
                 self.guarding[new] = constraint.guard
         self.lower[moved], self.upper[moved] = earlier.lower, earlier.upper
-        self.leeway[moved] = earlier.leeway
+        self.tolerance[moved] = earlier.tolerance
         self.guarding &= self.lower < self.upper
         for tie in self.ties:
             tie.rows[tie.rows >= 0] = moved[tie.rows[tie.rows >= 0]]
 
-    def fences(self) -> dict[int, Fence]:
-        """For each constraint that has guards in force, by its number."""
+    def guard_limits(self) -> dict[int, GuardLimits]:
+        """The limits of each constraint that has guards in force, by the constraint's number."""
         if not some(self.guarding):
             return {}
         lower = np.where(self.guarding, self.lower, -np.inf)
         upper = np.where(self.guarding, self.upper, np.inf)
-        spans = enumerate(self.spans)
-        return {k: Fence(lower[s], upper[s]) for k, s in spans if some(self.guarding[s])}
+        slices = enumerate(self.slices)
+        return {k: GuardLimits(lower[s], upper[s]) for k, s in slices if some(self.guarding[s])}
 
     def loosen(self, entries: Array, side: Array, amounts: Array) -> None:
-        """`side` is -1 for a lower limit and 1 for an upper one."""
+        """Moves limits outward. `side` is -1 for a lower limit and 1 for an upper one."""
         self.lower[entries[side < 0]] -= amounts[side < 0]
         self.upper[entries[side > 0]] += amounts[side > 0]
         self.loosened = True
 
     def tie(self, tie: Tie, entries: Array, side: Array, scale: Array) -> None:
+        """Makes equalities of the tie's kept rows, and drops its other rows as redundant."""
         kept, implied = entries[tie.kept], ~tie.kept & (entries >= 0)
         limit = np.where(side[tie.kept] > 0, self.upper[kept], self.lower[kept])
         self.lower[entries[implied & (side < 0)]] = -np.inf
         self.upper[entries[implied & (side > 0)]] = np.inf
         self.lower[kept] = self.upper[kept] = limit
-        self.leeway[entries[implied]] = IMPLIED * scale[implied]
+        self.tolerance[entries[implied]] = REDUNDANT_VIOLATION * scale[implied]
         self.ties.append(tie._replace(rows=entries, weights=side * tie.weights))
 
     def implies_the_rest(self, values: Sequence[Array]) -> bool:
-        """Whether the inequalities that ties took as implied do hold: two points are no proof."""
+        """Whether the inequalities that ties dropped as redundant hold for these values.
+
+        A tie is found from a few points, which is no proof that it holds everywhere.
+        """
         stated, found = Limits(self.constraints), np.concatenate(values)
-        return every(np.maximum(stated.lower - found, found - stated.upper) <= self.leeway)
+        return every(np.maximum(stated.lower - found, found - stated.upper) <= self.tolerance)
 
     def restore_signs(self, multipliers: Array) -> None:
-        """Adds what each tie leaves open, until its inequalities' multipliers have their signs.
+        """Gives the multipliers of tied inequalities their proper signs, in place.
 
-        There is one for each entry, and then one for each variable.
+        Adding a multiple of a group's weights leaves the gradient of the Lagrangian as it is, so
+        the least multiple that mends the signs is added. `multipliers` has one number for each
+        entry, and then one for each variable.
         """
         for entries, weights, group, _ in reversed(self.ties):
             needed = np.zeros(group.max() + 1)

@@ -1,7 +1,8 @@
-"""The one gate to the user's code.
+"""The one gate to the user's code, which decides where each function may be called.
 
-Constraints are called in tiers: the linear ones, then each that has rows marked `keep_feasible`,
-then the others. A tier is called only strictly inside the bounds and the guards of those before it.
+A guard is an inequality that is linear or marked `keep_feasible`. Constraints are called in tiers:
+the linear ones, then each that has marked rows, then the others. A tier is called only strictly
+inside the bounds and the guards of those before it.
 The objective and its derivatives are called only where every inequality is found strictly met.
 """
 
@@ -24,6 +25,7 @@ from ..terms.point import Gradient, Iterate, Jacobian, Linearized, Noise, Trial
 from ..terms.settings import Settings
 from ..terms.status import Status, Stop
 from .differences.planner import Differences
+from .differences.slopes import BATCH_ENTRIES, LEAST_BATCH
 from .functions import Constraint, Function, Objective
 from .hessians import HessianSum
 from .limits import Limits, Tie
@@ -31,11 +33,13 @@ from .rows import Rows
 from .spans import FirstSpans
 from .stale import CacheWatch
 
-FULL_ENTRIES, FEWEST_POINTS = 1_000_000, 16  # of a batch: little memory, yet work for a pool
-FIXED_WIDTH = 100 * EPS  # relative: bounds that differ by little more than rounding fix a variable
+# Bounds that differ by less than this share of their size fix their variable. So few floating-point
+# numbers lie between them that no interior step could be taken.
+FIXED_WIDTH = 100 * EPS
 
 
 def _tiers(constraints: Sequence[Constraint]) -> list[list[int]]:
+    """The constraints' numbers, tier by tier, in the order in which they are called."""
     linear = [k for k, c in enumerate(constraints) if c.linear]
     marked = [[k] for k, c in enumerate(constraints) if not c.linear and c.has_guards]
     others = [k for k, c in enumerate(constraints) if not (c.linear or c.has_guards)]
@@ -65,7 +69,7 @@ class Problem(Model):
         self.total, self._lower, self._upper, self._x0 = len(x0), lower.copy(), upper.copy(), x0
         self._choose_variables()
         self._given_hessians_work = False
-        self.waiting = _tiers(constraints)
+        self.waiting = _tiers(constraints)  # those that have not been admitted yet
         self._called: list[int] = []  # the admitted constraints, in the order of their tiers
         nothing = np.zeros((0, self.total))  # until its turn, a constraint has no rows
         self.constraints: Sequence[Constraint]
@@ -110,6 +114,7 @@ class Problem(Model):
         return self.limits.loosened or bool(self.limits.ties)
 
     def _choose_variables(self) -> None:
+        """Separates the free variables from those that their bounds fix."""
         lower, upper = self._lower, self._upper
         self.free = (~(upper - lower < FIXED_WIDTH * abs(lower) + TINY)).nonzero()[0]
         self.n = len(self.free)
@@ -117,10 +122,11 @@ class Problem(Model):
         self.box = Box(self.reduced(lower), self.reduced(upper), self.reduced(self._x0))
 
     def _arrange(self, x: Array, values: list[Array]) -> None:
+        """Builds all that depends on the limits and the free variables, and starts from x."""
         self.rows = rows = Rows(self.box, self.limits, self.free, self.total)
         super().__init__(self.box, rows.m, rows.curved)
         self.guards[rows.bounds :] = self.limits.guarding[rows.entries[rows.bounds : rows.m]]
-        self._fences = self.limits.fences()
+        self._guard_limits = self.limits.guard_limits()
         self.watch = CacheWatch(self.function, rows)
         self.start = self._trial(x, values)
         general, insist = self.m + self.p - rows.bounds, self.settings.hessian == "exact"
@@ -131,6 +137,7 @@ class Problem(Model):
         self._spans = FirstSpans(self.box, self.curved, self.differenced)
 
     def reduced(self, full: Array) -> Array:
+        """The entries of a vector that belong to the free variables."""
         return full if self.n == self.total else full[self.free]
 
     def full(self, x: Array) -> Array:
@@ -150,13 +157,17 @@ class Problem(Model):
         full, values = self.full(x), [EMPTY] * len(self.constraints)
         for k in self._called:
             values[k] = self.constraints[k].value(full)
-            if k in self._fences and not every(self._fences[k].admits(values[k])):
-                return self._turned_back(x, values, k)
+            if k in self._guard_limits and not every(self._guard_limits[k].admits(values[k])):
+                return self._outside_guard(x, values, k)
         trial = self._trial(x, values)
         return trial if not self.is_curved or is_finite(trial.rows) else None
 
-    def _turned_back(self, x: Array, values: list[Array], guard: int) -> Trial | None:
-        """The search can bend to a curved guard, so it gets the rows so far; the rest are NaN."""
+    def _outside_guard(self, x: Array, values: list[Array], guard: int) -> Trial | None:
+        """The trial at a point that violates a guard, with NaN for the constraints after it.
+
+        The arc search needs the value of a curved guard to bend its path. It is None for a linear
+        guard, and for one that has no value there.
+        """
         if self.constraints[guard].linear or not is_finite(values[guard]):
             return None
         for k in self._called[self._called.index(guard) + 1 :]:
@@ -166,9 +177,9 @@ class Problem(Model):
     def objective(self, trial: Trial) -> float:
         if not trial.inside:
             return math.nan
-        self._spend(1)
+        self._check_budget(1)
         f = self.function.value(full := self.full(trial.x))
-        self.watch.after_objective(full, trial, self._spend)
+        self.watch.after_objective(full, trial, self._check_budget)
         return f
 
     def jacobian(self, trial: Trial, size: Array) -> Jacobian:
@@ -188,12 +199,13 @@ class Problem(Model):
             self.function.njev += 1
             return self._differences.gradient(point, f)
         if self.function.gradient_runs_fun(full := self.full(point.x)):
-            self._spend(1)
+            self._check_budget(1)
         given = self.function.gradient(full)
         return Gradient(self.reduced(given), self._differences.accuracy, given)
 
     @cached_property
     def missing_hessians(self) -> list[str]:
+        """The arguments that are still needed for the exact Hessian of the Lagrangian."""
         missing = [f"{c.name}.hess" for c in self.given if not (c.linear or c.has_hessian)]
         return missing if self.function.has_hessian else ["hess", *missing]
 
@@ -222,8 +234,8 @@ class Problem(Model):
     @property
     def with_hessian(self) -> Array:
         given = np.zeros(self.rows.starts[-1], bool)
-        for constraint, span in zip(self.constraints, self.rows.spans, strict=True):
-            given[span] = constraint.has_hessian
+        for constraint, part in zip(self.constraints, self.rows.slices, strict=True):
+            given[part] = constraint.has_hessian
         return np.append(given[self.rows.index], self.function.has_hessian)
 
     @property
@@ -243,7 +255,7 @@ class Problem(Model):
         return self._differences.coarsen()
 
     def differentiate(self, trial: Trial, f: float) -> Iterate | None:
-        """The derivatives are taken again for as long as they show their own steps to be wrong."""
+        """The trial with its derivatives, retaken while they show their own steps to be wrong."""
         point = super().differentiate(trial, f)
         while point is not None and (self._spans.correct(point) or self._differences.refit()):
             if not self.differenced:
@@ -254,6 +266,7 @@ class Problem(Model):
         return point
 
     def _linearize(self, trial: Trial) -> Linearized | None:
+        """The trial with its Jacobian, which also corrects the first spans if phase I is needed."""
         point = super()._linearize(trial)
         while point is not None and (self.p or not point.inside) and self._spans.correct(point):
             point = super()._linearize(trial)
@@ -265,9 +278,9 @@ class Problem(Model):
         real = points.real
         inside = np.logical_and.reduce((real > self.box.lower) & (real < self.box.upper), axis=1)
         for k in takewhile(lambda k: self.constraints[k] is not constraint, self._called):
-            if k in self._fences and some(inside):
+            if k in self._guard_limits and some(inside):
                 found = self._differences.values(self.constraints[k], real[inside])
-                inside[inside.copy()] = self._fences[k].admits(found).all(axis=1)
+                inside[inside.copy()] = self._guard_limits[k].admits(found).all(axis=1)
         if every(inside):
             return self._values(constraint, points)
         values = np.full((len(points), constraint.count), math.nan, points.dtype)
@@ -276,8 +289,8 @@ class Problem(Model):
         return values
 
     def _values(self, function: Function, points: Array) -> Array:
-        """In batches, if the fixed variables would make a large matrix of the points."""
-        size = max(FULL_ENTRIES // self.total, FEWEST_POINTS)
+        """The function at each row of `points`, in batches if many variables are fixed."""
+        size = max(BATCH_ENTRIES // self.total, LEAST_BATCH)
         if self.n < self.total and len(points) > size:
             starts = range(0, len(points), size)
             return np.concatenate([self._values(function, points[k : k + size]) for k in starts])
@@ -293,11 +306,12 @@ class Problem(Model):
             inside[inside.copy()] = self.rows.inside(within, found)
         chosen = points if every(inside) else points[inside]
         if len(chosen):
-            self._spend(len(chosen))
+            self._check_budget(len(chosen))
             values[inside] = self._values(self.function, chosen)
         return values
 
     def _inequality_values(self, constraint: Constraint, points: Array) -> Array:
+        """The constraint at each row of `points`; zeros, and no call, if it has no inequality."""
         if every(constraint.lower == constraint.upper):
             return np.zeros((len(points), constraint.count))
         return self._differences.values(constraint, points)
@@ -308,10 +322,11 @@ class Problem(Model):
 
     def _constraint_hessians(self, trial: Trial, multipliers: Array) -> list[Matrix]:
         full, weights = self.full(trial.x), self.rows.unstack(multipliers)
-        pairs = zip(self.constraints, self.rows.spans, strict=True)
-        return [c.hessian(full, weights[span]) for c, span in pairs if c.has_hessian]
+        pairs = zip(self.constraints, self.rows.slices, strict=True)
+        return [c.hessian(full, weights[part]) for c, part in pairs if c.has_hessian]
 
-    def _spend(self, evaluations: int) -> None:
+    def _check_budget(self, evaluations: int) -> None:
+        """Raises `Stop` if so many more calls of f would exceed `maxfev`, or if the time is up."""
         if self.function.nfev + evaluations > self.settings.maxfev:
             raise Stop(Status.MAXFEV)
         if self.pause and self.function.nfev:

@@ -15,8 +15,12 @@ from ..terms.box import Box
 from .limits import Limits
 from .sparsity import Compressor, are_mostly_zero
 
-FEW_ROWS = 0.25  # of the variables: with fewer general rows, the Jacobian is mostly bounds
-COMPRESS_FROM = 150  # variables plus rows; below this, the zeros are not worth leaving out
+# With fewer general rows than this share of the variables, a large Jacobian is stored as sparse
+# even if those rows are full. It then consists mostly of the bounds, which have one entry each.
+FEW_ROWS = 0.25
+# A dense Jacobian that is mostly zero is stored as sparse from this many variables plus rows on.
+# Below that, the overhead of sparse matrices outweighs what they save.
+COMPRESS_FROM = 150
 
 
 class Rows:
@@ -29,7 +33,7 @@ class Rows:
         self.n = n = len(free)
         self.constraints, self.free, self.total = limits.constraints, free, total
         self.starts = [n + start for start in limits.starts]
-        self.spans = [slice(*ends) for ends in pairwise(self.starts)]
+        self.slices = [slice(*ends) for ends in pairwise(self.starts)]
         lower, upper = limits.lower, limits.upper
         ranged = lower < upper
         low = (ranged & (lower > -np.inf)).nonzero()[0]
@@ -49,6 +53,7 @@ class Rows:
         self.compressed = False  # the storage is sparse only because the Jacobian is mostly zero
 
     def values(self, x: Array, user_values: Sequence[Array]) -> Array:
+        """The rows at x, from the values of the user's constraints there."""
         source = np.concatenate((x, *user_values)) if user_values else x
         return source.take(self.index) * self.sign - self.offset
 
@@ -59,6 +64,7 @@ class Rows:
         return np.logical_and.reduce(g < 0, axis=1)
 
     def jacobian(self, user_jacobians: Sequence[Matrix]) -> Matrix:
+        """The rows' Jacobian over the free variables. The first call chooses dense or sparse."""
         if self._stack is None:
             if self._suits_sparse_storage(user_jacobians):
                 self._stack = _SparseStack(self)
@@ -82,13 +88,13 @@ class Rows:
         return self.compressed
 
     def unstack(self, multipliers: Array) -> Array:
-        """One signed multiplier for each entry of the source."""
+        """The rows' multipliers as one signed multiplier for each entry of the source."""
         if not len(self.index):
             return np.zeros(self.starts[-1])
         return np.bincount(self.index, self.sign * multipliers, self.starts[-1])
 
     def describe(self, row: int) -> str:
-        """A row, by the user's own numbering."""
+        """The name of a row in a message, by the user's own numbering."""
         source = int(self.index[row])
         if source < self.n:
             side = "upper" if self.sign[row] > 0 else "lower"
@@ -99,18 +105,20 @@ class Rows:
 
 
 class _DenseStack:
+    """Stacks the constraints' Jacobians into an array, and keeps it while they stay the same."""
+
     def __init__(self, rows: Rows) -> None:
-        self.spans, self.index, self.sign = rows.spans, rows.index, rows.sign[:, None]
+        self.slices, self.index, self.sign = rows.slices, rows.index, rows.sign[:, None]
         self.source = np.eye(rows.starts[-1], rows.n)
         self.columns, self.fixed = rows.free, rows.n < rows.total
-        self.parts: Sequence[Matrix] = [EMPTY] * len(rows.spans)
+        self.parts: Sequence[Matrix] = [EMPTY] * len(rows.slices)
         self.matrix = EMPTY
 
     def __call__(self, parts: Sequence[Matrix]) -> Matrix:
         changed = self.matrix is EMPTY
-        for span, part, before in zip(self.spans, parts, self.parts, strict=True):
+        for place, part, before in zip(self.slices, parts, self.parts, strict=True):
             if part is not before or type(part) is not np.ndarray:
-                self.source[span] = dense(part[:, self.columns] if self.fixed else part)
+                self.source[place] = dense(part[:, self.columns] if self.fixed else part)
                 changed = True
         if changed:
             self.parts, self.matrix = parts, self.source.take(self.index, 0) * self.sign
@@ -118,6 +126,8 @@ class _DenseStack:
 
 
 class _SparseStack:
+    """Stacks the constraints' Jacobians into a sparse matrix, only once if all are linear."""
+
     def __init__(self, rows: Rows) -> None:
         self.starts, self.linear = rows.starts, all(c.linear for c in rows.constraints)
         self.identity = sparse.identity(rows.n, format="csr")
@@ -131,6 +141,7 @@ class _SparseStack:
         self.constant: Matrix | None = None
 
     def _place(self, part: int, row: Array, column: Array) -> Placement:
+        """Where the entries of a part go in the stacked matrix. Part 0 is the identity."""
         if part:
             row, column = row + self.starts[part - 1], self.column[column]
         target = self.sides[:, row]

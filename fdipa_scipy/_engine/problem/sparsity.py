@@ -14,6 +14,7 @@ MOST_DENSITY = 0.1
 
 
 def are_mostly_zero(parts: Sequence[Matrix]) -> bool:
+    """Whether the matrices, taken together, have few enough nonzeros for sparse storage."""
     nonzeros = sum(int(np.count_nonzero(part)) if is_dense(part) else part.nnz for part in parts)
     return nonzeros < MOST_DENSITY * sum(part.shape[0] * part.shape[1] for part in parts)
 
@@ -50,9 +51,10 @@ class Compressor:
         return self._stored
 
     def _entries_to_store(self, matrix: Array) -> Array:
-        """A function that fails may return NaN everywhere, which must not fill the pattern.
+        """The finite nonzeros, and one entry that is not finite in each row that has any.
 
-        One such entry in a row is enough to show the failure.
+        A function that fails may return NaN everywhere, which must not fill the pattern. One such
+        entry in a row is enough to show the failure.
         """
         finite = np.isfinite(matrix)
         stored = finite & (matrix != 0)

@@ -18,13 +18,25 @@ from ..terms.point import Linearized, Trial
 from .functions import CACHE_ADVICE, GUARD_ADVICE, Constraint, Objective
 from .rows import Rows
 
-ROUNDS = 3  # of the experiment; noise that takes only two values passes them once in 8,000 times
-ABOVE_SCATTER = 10.0  # how far the objective's effect must exceed the scatter of repeated calls
-MATERIAL = 1e-3  # of the change that x brings; an iterative solver remembers less of its start
-ROUNDING = 1e-9  # of the constraint's largest value
+# An experiment must show the cache this many times running. Noise that takes only two values then
+# passes for a cache once in 8,000 times.
+ROUNDS = 3
+# The objective's effect on a constraint must be this many times the scatter of repeated calls, so
+# that noise and drift are not taken for a cache.
+ABOVE_SCATTER = 10.0
+# The effect must also be this share of the change that a move of x brings. An iterative solver that
+# starts from its last state remembers less than that, and is no cache.
+LEAST_EFFECT = 1e-3
+# An effect below this share of the constraint's largest value is rounding.
+ROUNDING = 1e-9
 
 
 class CacheWatch:
+    """Watches the constraints' values during a run, and raises an error if one is stale.
+
+    The argument `spend` of its methods checks that the limits allow so many more calls of f.
+    """
+
     def __init__(self, objective: Objective, rows: Rows) -> None:
         self.objective, self.rows = objective, rows
         # By each constraint's position: the rows that have not been seen to follow x.
@@ -36,7 +48,10 @@ class CacheWatch:
         self.evaluated: list[tuple[Array, Trial]] = []  # the objective's first two points
 
     def saw(self, x: Array, values: Sequence[Array]) -> None:
-        """The constraints were called. A cache cannot change until the objective is."""
+        """Notes the constraints' values at x, and clears the rows that have followed x.
+
+        A cache cannot change until the objective is called, so a row that did change is honest.
+        """
         if not self.doubts:
             return
         other, earlier, calls = self.latest or (x, values, -1)
@@ -44,10 +59,10 @@ class CacheWatch:
         if calls == self.objective.nfev and some(x != other):
             self.compared = True
             for k in list(self.doubts):
-                self._keep(k, _same(values[k], earlier[k]))
+                self._narrow_doubts(k, _same(values[k], earlier[k]))
 
     def after_objective(self, x: Array, point: Trial, spend: Callable[[int], None]) -> None:
-        """At the objective's second point, asks each constraint again."""
+        """At the objective's second point, calls each constraint again to see if it has changed."""
         if len(self.evaluated) == 2 or (self.evaluated and every(x == self.evaluated[0][0])):
             return
         self.evaluated.append((x, point))
@@ -60,9 +75,9 @@ class CacheWatch:
             spend(0)
             after = constraint.value(x)
             if every(_same(after, point.source[k])):
-                self._keep(k, _same(after, earlier.source[k]))
+                self._narrow_doubts(k, _same(after, earlier.source[k]))
                 continue
-            self._keep(k, False)
+            self._narrow_doubts(k, False)
             floor = ROUNDING * np.nan_to_num(abs(after)).max()
             if not _repeats(constraint, x, after):
                 continue
@@ -84,24 +99,25 @@ class CacheWatch:
             if not (self.evaluated and some(doubted := unasked | self.doubts.get(k, False))):
                 continue
             before, after = point.source[k], constraint.value(x)
-            excess = abs(after - before) - MATERIAL * np.maximum(abs(before), abs(after))
+            excess = abs(after - before) - LEAST_EFFECT * np.maximum(abs(before), abs(after))
             if some(excess[doubted] > 0) and all(
                 _repeats(constraint, x, after) for _ in range(ROUNDS)
             ):
                 fresh = model.evaluate(point.x)
                 scale = self._scale(None if fresh is None else model.linearize(fresh), k)
-                if (doubted & (excess > MATERIAL * scale)).any():
+                if (doubted & (excess > LEAST_EFFECT * scale)).any():
                     raise _error(constraint)
 
     def unmoved_rows(self, point: Trial) -> Array:
         """The rows that are not met at the point, and that no move of x has changed."""
         source = np.zeros(self.rows.starts[-1], bool)
         for k, doubted in self.doubts.items():
-            source[self.rows.spans[k]] = doubted & self.compared
+            source[self.rows.slices[k]] = doubted & self.compared
         unmet = np.concatenate((~(point.g < 0), point.h != 0))
         return np.flatnonzero(source[self.rows.index] & unmet)
 
-    def _keep(self, k: int, doubtful: Array | bool) -> None:
+    def _narrow_doubts(self, k: int, doubtful: Array | bool) -> None:
+        """Keeps in doubt only those rows of constraint k that are still `doubtful`."""
         if k in self.doubts and some(doubted := self.doubts.pop(k) & doubtful):
             self.doubts[k] = doubted
 
@@ -115,11 +131,12 @@ class CacheWatch:
                 constraint.value(x)
 
     def _scale(self, point: Linearized | None, k: int) -> Array | float:
+        """The scale of each value of constraint k, or zero where it is not known."""
         if point is None:
             return 0.0
         source = np.zeros(self.rows.starts[-1])
         source[self.rows.index] = point.row_scale
-        return source[self.rows.spans[k]]
+        return source[self.rows.slices[k]]
 
 
 def _follows(
@@ -136,15 +153,16 @@ def _follows(
         shown = effect > ABOVE_SCATTER * (np.ptp(here, axis=0) + np.ptp(away, axis=0)) + floor
         if not shown.any():
             return False
-    return bool((shown & (effect > MATERIAL * abs(constraint.value(other) - here[0]))).any())
+    return bool((shown & (effect > LEAST_EFFECT * abs(constraint.value(other) - here[0]))).any())
 
 
 def _same(first: Array, second: Array) -> Array:
+    """Whether each pair of entries is equal, or both are NaN."""
     return (first == second) | ((first != first) & (second != second))
 
 
 def _repeats(constraint: Constraint, x: Array, values: Array) -> bool:
-    """A cache does, and noise does not."""
+    """Whether another call at x gives the same values, as a cache does and noise does not."""
     return every(_same(constraint.value(x), values))
 
 

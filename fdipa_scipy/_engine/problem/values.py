@@ -14,7 +14,10 @@ from ..terms.arrays import EPS, Array, Matrix
 
 
 def as_array(value: Any, name: str) -> Array:
-    """A fresh array, since the user may reuse theirs. Short floats keep their type."""
+    """What the function `name` returned, as a fresh array, since the user may reuse theirs.
+
+    Floats that are shorter than doubles keep their type, from which their precision is read.
+    """
     try:
         if value is None:
             raise TypeError
@@ -28,6 +31,7 @@ def as_array(value: Any, name: str) -> Array:
 
 
 def to_numpy(value: Any) -> Array:
+    """A list, a tensor, or a sparse or masked array as a plain array. Masked entries are NaN."""
     if isinstance(value, np.ma.MaskedArray):  # NumPy would read whatever lies under the mask
         return np.where(np.ma.getmaskarray(value), np.nan, np.asarray(value))
     if sparse.issparse(value):
