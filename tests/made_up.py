@@ -9,11 +9,13 @@ from fdipa_scipy._engine.curvature.memory import SecantMemory
 from fdipa_scipy._engine.diagnosis.case import Case
 from fdipa_scipy._engine.scales.scales import Scales
 from fdipa_scipy._engine.stopping.progress import Progress, StepRecord
+from fdipa_scipy._engine.stopping.stall import Occasion
 from fdipa_scipy._engine.terms.box import Box
 from fdipa_scipy._engine.terms.model import Model
 from fdipa_scipy._engine.terms.point import Accuracy, Gradient, Iterate, Jacobian, Linearized, Trial
 from fdipa_scipy._engine.terms.state import Residuals
 
+SOLVED, SLOW, STUCK = Occasion.SOLVED, Occasion.SLOW, Occasion.STUCK
 FORWARD = {"differenced": True, "forward_step": 1.5e-8, "step": 1.5e-8}
 CENTRAL = {"differenced": True, "step": 6e-6}
 
@@ -103,3 +105,7 @@ def case(occasion, at, model=None, start=None, steps=0, **residuals):
         observer=None,
         log=defaultdict(list),
     )
+
+
+def case_at(occasion, model, x, **more):
+    return case(occasion, model.at(x), model, **more)

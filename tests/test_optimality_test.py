@@ -12,10 +12,10 @@ from fdipa_scipy._engine.stopping.optimality import (
     residual_to_remove,
 )
 from fdipa_scipy._engine.stopping.tolerances import choose_targets
-from fdipa_scipy._engine.terms.arrays import EPS
 from fdipa_scipy._engine.terms.point import Noise
 from fdipa_scipy._engine.terms.settings import Settings
 
+EPS = np.finfo(float).eps
 LARGE_F = 100.0  # no absolute tolerance applies to it
 
 
@@ -35,6 +35,7 @@ def grade(*arguments, **keywords):
     return "converged" if residuals.converged else "acceptable" if residuals.acceptable else "no"
 
 
+@pytest.mark.threshold("EXACT[0]", "DIFFERENCED[stationarity]", "ACCEPTABLE_FACTOR")
 @pytest.mark.parametrize(
     ("slope", "accuracy", "expected"),
     [
@@ -60,6 +61,7 @@ def scales_in(unit):
     return Scales(point(1 / unit, LARGE_F + 1, span=unit))
 
 
+@pytest.mark.threshold("EXACT[1]", "ACCEPTABLE_GAP")
 @pytest.mark.parametrize(
     ("slack", "expected"), [(1e-11, "converged"), (1e-8, "acceptable"), (1e-5, "no")]
 )
@@ -71,6 +73,7 @@ def test_a_negative_multiplier_balances_nothing():
     assert grade(point(1.0, LARGE_F, g=-1e-11), [-1.0]) == "no"
 
 
+@pytest.mark.threshold("EXACT[2]", "ACCEPTABLE_EQUALITIES")
 @pytest.mark.parametrize(
     ("h", "expected"), [(1e-10, "converged"), (5e-9, "acceptable"), (1e-7, "no")]
 )
@@ -78,6 +81,7 @@ def test_an_equality_must_hold_even_without_a_multiplier(h, expected):
     assert grade(point(0.0, LARGE_F, h=h), [0.0]) == expected
 
 
+@pytest.mark.threshold("EXACT[3]", "optimality.LEAST_F_SHARE")
 @pytest.mark.parametrize(
     ("f", "decrease", "converged"),
     [(LARGE_F, 1e-6, True), (LARGE_F, 1e-3, False), (0.0, 1e-11, True), (0.0, 1e-9, False)],
@@ -86,6 +90,7 @@ def test_the_run_goes_on_while_the_model_promises_a_visible_decrease(f, decrease
     assert judged(point(0.0, f), decrease=decrease).converged == converged
 
 
+@pytest.mark.threshold("EXACT[4]", "ORDER_ONE", "ORDER_ONE_GRADIENT")
 @pytest.mark.parametrize(
     ("f", "held_slope", "slope", "converged"),
     [
@@ -101,20 +106,24 @@ def test_only_a_problem_of_order_one_meets_an_absolute_tolerance(f, held_slope, 
     assert judged(at, [held_slope], around=held_slope).converged == converged
 
 
+@pytest.mark.threshold("MOST_SLOPE_PER_F")
 @pytest.mark.parametrize(("slope", "expected"), [(1e-5, "converged"), (1e-2, "no")])
 def test_one_steep_variable_does_not_excuse_the_slope_of_another(slope, expected):
     assert grade(point([-1e6, slope], LARGE_F, g=-1e-18), [1e6], around=1e6) == expected
 
 
+@pytest.mark.threshold("LEAST_GAP_F_SHARE")
 @pytest.mark.parametrize(("gap", "acceptable"), [(1e-5, True), (5e-4, False)])
 def test_a_steep_f_excuses_only_a_little_more_gap(gap, acceptable):
     assert judged(point(-1e7, g=-gap / 1e7), [1e7], around=1e7).acceptable == acceptable
 
 
+@pytest.mark.threshold("LEAST_GAP_SHARE")
 def test_steps_aim_for_a_gap_well_below_the_tolerance_but_above_rounding():
     assert EPS < judged(point(-1.0, g=-0.1), [1.0]).least_gap < 1e-12
 
 
+@pytest.mark.threshold("optimality.LEAST_SLACK", "EQUALITY_ROUNDINGS", "arrays.EPS")
 @pytest.mark.parametrize(
     ("rows", "is_removed"),
     [
@@ -137,6 +146,7 @@ def test_a_users_tolerance_replaces_the_default_both_ways():
 # Once f has stopped moving.
 
 
+@pytest.mark.threshold("SETTLED[0]", "SETTLED[1]", "SETTLED[2]")
 @pytest.mark.parametrize(
     ("slope", "slack", "h", "converged"),
     [
@@ -152,6 +162,7 @@ def test_a_start_at_another_solvers_answer_is_not_polished(slope, slack, h, conv
     assert not judged(at, [1.0, 0.0], fall=1e-9, steps=[step()], gtol=1e-7).converged
 
 
+@pytest.mark.threshold("SLOW_TAIL_ERROR", "FAST_FALL", "TAIL_STEPS")
 @pytest.mark.parametrize(
     ("slope", "steps", "gain", "error_fell_by", "converged"),
     [
@@ -167,6 +178,7 @@ def test_a_slow_tail_is_cut_short(slope, steps, gain, error_fell_by, converged):
     assert judged(point(slope, LARGE_F), steps=[last] * steps).converged == converged
 
 
+@pytest.mark.threshold("UNCHANGED_F", "FLOOR_FALL", "CHEAP_DIFFERENCES")
 @pytest.mark.parametrize(
     ("variables", "gain", "error_fell_by", "converged"),
     [(8, 1e-11, 2, True), (3, 1e-11, 2, False), (8, 1e-8, 2, False), (8, 1e-11, 100, False)],
@@ -184,6 +196,7 @@ def noisy(slope, f=LARGE_F, value=0.0, gradient=0.0):
     return point(slope, f, noise=Noise(value, gradient, measured=True))
 
 
+@pytest.mark.threshold("NOISE_MARGIN", "MOST_NOISY_ERROR", "UNRESOLVED")
 @pytest.mark.parametrize(
     ("slope", "noise", "at_noise"),
     [
@@ -204,11 +217,13 @@ def test_noise_does_not_end_a_run_whose_last_step_gained():
     assert not judged(noisy(3e-4, gradient=1e-4), steps=[step()]).at_noise
 
 
+@pytest.mark.threshold("optimality.MOST_CURVATURE")
 @pytest.mark.parametrize(("slope", "acceptable"), [(1e-3, True), (2e-2, False)])
 def test_a_wall_nearby_excuses_only_so_much_slope_under_noise(slope, acceptable):
     assert judged(noisy(slope, f=1.0, value=1e-8), around=1e6).acceptable == acceptable
 
 
+@pytest.mark.threshold("VANISHED_F")
 @pytest.mark.parametrize(("f", "acceptable"), [(1e-15, True), (1e-12, False)])
 def test_only_a_vanished_f_is_held_against_the_walls_around_it(f, acceptable):
     assert judged(noisy(100.0, f, gradient=100.0), around=1e6).acceptable == acceptable
@@ -217,6 +232,7 @@ def test_only_a_vanished_f_is_held_against_the_walls_around_it(f, acceptable):
 # Small residuals that prove nothing.
 
 
+@pytest.mark.threshold("POLE_FALL", "POLE_GRADIENT_RATIO")
 @pytest.mark.parametrize(
     ("first_slope", "slope", "fall_within_slack", "acceptable"),
     [
@@ -231,6 +247,7 @@ def test_a_pole_is_no_answer(first_slope, slope, fall_within_slack, acceptable):
     assert judged(at, [slope], around=first_slope).acceptable == acceptable
 
 
+@pytest.mark.threshold("DEPENDENT_MULTIPLIERS")
 @pytest.mark.parametrize(
     ("multiplier", "gap", "acceptable"),
     [(1e4, 1e-4, True), (1e7, 1e-4, False), (1e12, 1e-20, False)],
@@ -248,12 +265,14 @@ def scales_after_a_step(at, curvature, length):
     return scales
 
 
+@pytest.mark.threshold("MOST_BIAS")
 @pytest.mark.parametrize(("curvature", "expected"), [(1e6, "converged"), (1e9, "no")])
 def test_forward_differences_prove_nothing_in_a_steep_bowl(curvature, expected):
     at = point(0.0, LARGE_F, **FORWARD)
     assert grade(at, scales=scales_after_a_step(at, curvature, 1e-3)) == expected
 
 
+@pytest.mark.threshold("VALLEY_STRICTNESS")
 @pytest.mark.parametrize(
     ("stiff_variables", "slope", "converged"), [(1, 5e-8, True), (2, 5e-8, False), (2, 1e-9, True)]
 )
@@ -264,6 +283,7 @@ def test_the_floor_of_a_valley_must_be_flatter_than_a_bowl(stiff_variables, slop
     assert judged(at, scales=scales).converged == converged
 
 
+@pytest.mark.threshold("UNSEEN_SHARE")
 @pytest.mark.parametrize(("move", "kept"), [(1e-9, True), (1e-6, False)])
 def test_differences_are_taken_again_only_if_the_test_could_see_the_change(move, kept):
     at = point(0.0, **FORWARD)

@@ -127,6 +127,20 @@ def test_slopes_that_often_mislead_are_looked_into(one_in, expected):
     assert occasion([step(misled=k % one_in == 0) for k in range(30)]) is expected
 
 
+@pytest.mark.threshold("stall.CREEPING_STEPS", "stall.CREEPING_ERROR")
+@pytest.mark.parametrize(
+    ("count", "gain", "error", "expected"),
+    [
+        (300, 1e-7, 0.5, STUCK),
+        (20, 1e-7, 0.5, None),
+        (300, 0.1, 0.5, None),
+        (300, 1e-7, 1e-3, None),
+    ],
+)
+def test_a_long_creep_is_a_stall_unless_it_is_near_the_answer(count, gain, error, expected):
+    assert occasion([step(f_before=1 + gain)] * count, error=error) is expected
+
+
 # The symptoms of one step.
 
 

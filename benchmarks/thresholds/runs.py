@@ -5,6 +5,7 @@ A fork has NumPy, SciPy and pytest imported already, and takes its changes with 
 
 from __future__ import annotations
 
+import gc
 import os
 import pickle
 import resource
@@ -102,6 +103,7 @@ def run(
     import pytest
 
     def in_the_fork(send: Callable[[Outcome], None]) -> None:
+        gc.freeze()  # or each collection would copy the pages that the fork shares
         os.chdir(ROOT)
         os.environ["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
