@@ -2,6 +2,7 @@
 
 import doctest
 import math
+import warnings
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 
@@ -312,8 +313,17 @@ def test_the_steps_fit_the_noise():
 
 def test_noise_that_costs_digits_gives_a_warning():
     with pytest.warns(OptimizeWarning, match=r"p\[0\] may have a relative error"):
-        found = derivatives_of(noisy(5e-7), 1.0, [2, 2])
+        found = derivatives_of(noisy(2e-7), 1.0, [2, 2])
     assert_allclose(found.x, [[1], [2]], rtol=3e-2)
+
+
+@pytest.mark.parametrize("x0", [[2, 2], [0, 0]])
+@pytest.mark.parametrize("size", [3e-8, 1e-7, 3e-7])
+def test_slight_noise_is_answered_and_no_error_above_the_promise_is_silent(size, x0):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = derivatives_of(noisy(size), 1.0, x0)
+    assert_allclose(found.x, [[1], [2]], atol=2 * (1e-2 if caught else 1e-3), rtol=0)
 
 
 def test_steps_get_past_wiggles():

@@ -110,6 +110,14 @@ def test_a_kink_in_a_parameter(problem, order):
         sensitivity(res, lambda p: up_to(order, problem(p)), 0.0)
 
 
+def test_a_faint_kink_is_not_taken_for_noise():
+    def fun(x):
+        return 1 + (x[0] - 0.5) ** 2 + 1e-4 * abs(x[0] - 0.5) + (x[1] - 1) ** 2
+
+    with pytest.raises(ValueError, match=r"kink in x\[0\]:"):
+        inverse_hessian(solve(fun, [1, 2]), fun)
+
+
 def test_a_wrong_hessian():
     right = quadratic([2.0])
     with pytest.raises(ValueError, match=r"x\[1\].*`hess` that was given"):

@@ -46,7 +46,7 @@ class Finding(NamedTuple):
     """How accurate a result is, and in which directions it relies on smooth functions."""
 
     error: float  # Relative.
-    worst_axes: Array
+    worst_axes: str  # Their names.
     size: float  # Of its smallest part, as a share of what the steps lead one to expect.
     directions: list[Array]
 
@@ -62,8 +62,13 @@ class Analysis:
     derivatives: Derivatives
     newton: NewtonStep
 
-    def __init__(self, family: Family, reported: Reported, kind: Growth = Growth.USUAL) -> None:
+    def __init__(self, family: Family, reported: Reported) -> None:
         self.family, self.reported, self.refuse = family, reported, family.refuse
+        self._begin(Growth.USUAL)
+
+    def _begin(self, kind: Growth) -> None:
+        family, reported = self.family, self.reported
+        self.has_measured = False  # Whether `derivatives` and `active` are known.
         x = reported.start(family)
         self.weights, self.groups = reported.weights(family), groups_of(family)
         self.suspects = np.zeros(0, int)  # The axes that may have a kink.
@@ -76,7 +81,7 @@ class Analysis:
     def run(self, question: Callable[[Analysis], Outcome[Value]]) -> Outcome[Value]:
         self._measure(FIRST_GOAL)
         self.active = guess_active(self.family, self.derivatives, self.weights)
-        first = self.smoothness()
+        self.has_measured, first = True, self.smoothness()
         try:
             outcome = self._converge(question)
         except NoDerivative as refusal:
@@ -85,7 +90,8 @@ class Analysis:
             if len(self.suspects):
                 raise self.refuse.kink(self.suspects) from None  # It explains the other findings.
             if self.confirmed and (kind := self._second_chance(first.stencil)) is not None:
-                return Analysis(self.family, self.reported, kind).run(question)
+                self._begin(kind)
+                return self.run(question)
             try:
                 first.require(generic(len(first.stencil.steps)), tangent=False)
             except NoDerivative as kink:
@@ -122,15 +128,15 @@ class Analysis:
                 if len(self.newton.weak):
                     raise self.refuse.weakly_active(self.newton.weak)
                 outcome = question(self)
-                error, axes, size, _ = outcome.finding
-                if not (doubt := max_norm(self.newton.move.error) * self._curvature_change()) < 1:
+                error, names, size, _ = outcome.finding
+                if not (doubt := self._curvature_change(self.newton.move.error)) < 1:
                     raise self.refuse.flat(main_entries(self.newton.system.softest))
                 error = max(error, doubt)
                 outcome.finding = outcome.finding._replace(error=error)
                 settled = drift <= GOOD * size or bool(moves)
                 if settled and (error <= GOOD or goal == FINEST_GOAL or not self.groups):
                     if not error <= USELESS:
-                        raise self.refuse.inaccurate(axes, error)
+                        raise self.refuse.inaccurate(names, error)
                     return outcome
             if not settled:
                 moves.append(self.newton.move.value * self.stencil.h)
@@ -208,20 +214,26 @@ class Analysis:
         rounding = 4 * EPS * abs(self.stencil.x) / self.stencil.h
         rounding += 2 * max_norm(self.inset / self.stencil.h)
         doubt = 3 * move.error if self.goal == FINEST_GOAL or not self.groups else -move.error
-        length = max_norm(np.maximum(abs(move.value) - doubt - rounding, 0.0))
+        lengths = np.maximum(abs(move.value) - doubt - rounding, 0.0)
         terms = self.survey.terms(self.stencil.steps)
         bend = (terms.quadratic + terms.higher) @ np.ones(len(self.stencil.steps))
         change = np.maximum(abs(self.newton.weights - self.weights) - self.newton.weight_error, 0.0)
-        drift = length / 10 + change @ bend / (
+        drift = max_norm(lengths) / 10 + change @ bend / (
             system.curvature_size + abs(self.weights) @ bend + TINY
         )
-        return float(drift * self._amplification() + length * self._curvature_change())
+        return float(drift * self._amplification() + self._curvature_change(lengths))
 
-    def _curvature_change(self) -> float:
-        """By which share the least curvature may change over one step."""
+    def _curvature_change(self, lengths: Array) -> float:
+        """By which share the least curvature may change over a move of so many steps on each axis.
+
+        A third derivative along one variable stands for the mixed ones too. Principal axes are
+        uncoupled, so there each counts for its own axis alone.
+        """
         system, higher = self.newton.system, self.survey.terms(self.stencil.steps).higher
-        third = 3 * max_norm((higher.T @ abs(self.weights))[: self.family.n])
-        return third / (system.least_curvature * system.curvature_size)
+        third = 3 * (higher.T @ abs(self.weights))[: self.family.n]
+        if self.family.gate.basis is None:
+            third = max_norm(third)
+        return max_norm(third * lengths) / (system.least_curvature * system.curvature_size)
 
     def _lacks_scale(self) -> bool:
         """Whether the answer and its f are zero, so that the steps are as short as they began."""

@@ -71,8 +71,7 @@ class Differencer:
         gradient_noise = jacobian.error.T @ abs(self.weights)
         if curved := [k for k in family.curved if k in family.with_gradient]:
             parts = [k for k in curved if k not in family.with_hessian]
-            if parts or len(family.p):
-                gradient_noise += scatter(family, self.stencil, self._gradient_of(curved))
+            gradient_noise += scatter(family, self.stencil, self._gradient_of(curved))
             if parts and family.n:
                 hessian = hessian.plus(self._hessian_from_gradients(parts, gradient_noise))
         for group in self.groups:

@@ -11,6 +11,7 @@ import numpy as np
 from .._engine.problem.functions import Recount
 from .._engine.terms.arrays import Array
 from .._engine.terms.settings import Settings
+from .basis import Basis
 from .gate import OBJECTIVE, Gate, Statement
 from .refusals import Refusals
 
@@ -29,21 +30,31 @@ class Family:
         statement: Statement,
         x: Array,
         settings: Settings,
+        basis: Basis | None = None,
     ) -> None:
         """`statement` is the one at p, and x has every variable."""
         self.statement_at, self.p, self.settings = statement_at, p, settings
-        self.with_bounds = statement.with_bounds
-        self.gate = gate = Gate(statement, x, settings)
+        self.statement, self.with_bounds = statement, statement.with_bounds
+        self.gate = gate = Gate(statement, x, settings, basis)
         self.refuse = Refusals(gate)
         self.n, self.m, self.count = gate.n, gate.m, len(gate.rows.index) + 1
-        self._latest = p  # The last one that the user's `problem` was called with.
+        self._latest = [p]  # The last q that the user's `problem` was called with.
         self._others: dict[bytes, Gate] = {}
 
         self.parts = [*range(len(gate.constraints)), OBJECTIVE]
         self.differenced = [k for k in self.parts if gate.part(k).differenced]
         self.with_gradient = [k for k in self.parts if k not in self.differenced]
         self.curved = [k for k in self.parts if k == OBJECTIVE or not gate.constraints[k].linear]
-        self.with_hessian = [k for k in self.curved if gate.part(k).has_hessian]
+        # A given Hessian has lost a valley's curvature in the rounding of its entries.
+        self.with_hessian = [k for k in self.curved if gate.part(k).has_hessian and basis is None]
+
+    def in_basis(self, basis: Basis) -> Family:
+        """The same problems in other variables."""
+        self.at_p()
+        y = basis.answer_in_y
+        other = Family(self.statement_at, self.p, self.statement, y, self.settings, basis)
+        other._latest = self._latest  # Both turn the same model of the user's.
+        return other
 
     def rows_of(self, parts: Collection[int]) -> Array:
         rows = self.gate.rows
@@ -104,18 +115,19 @@ class Family:
 
     def _turn_to(self, q: Array) -> None:
         """`problem(q)` may set the parameters of a model that all its functions share."""
-        if not np.array_equal(q, self._latest):
+        if not np.array_equal(q, self._latest[0]):
             self.statement_at(q)
-            self._latest = q
+            self._latest[0] = q
 
     def _set_up(self, q: Array, x: Array) -> Gate | None:
-        statement, own, self._latest = self.statement_at(q), self.gate, q
+        statement, own, self._latest[0] = self.statement_at(q), self.gate, q
         if statement is None:
             return None
-        if not np.all((statement.lower[own.free] < x) & (x < statement.upper[own.free])):
+        full = own.full(x)
+        if not np.all(((statement.lower < full) & (full < statement.upper))[own.free]):
             return None
         try:
-            gate = Gate(statement, own.full(x), self.settings)
+            gate = Gate(statement, own.with_fixed(x), self.settings, own.basis)
         except Recount:  # The first call failed.
             return None
         if gate.waiting or not np.isfinite(gate.start.rows).all():

@@ -15,6 +15,7 @@ from .._engine.problem.functions import Constraint, Function, Objective
 from .._engine.problem.problem import Problem
 from .._engine.terms.arrays import Array, is_finite
 from .._engine.terms.settings import Settings
+from .basis import Basis
 
 OBJECTIVE = -1  # The objective's number among the functions; constraints count from 0.
 
@@ -63,12 +64,20 @@ class Gate(Problem):
     """Gives the rows g and h, with the objective as one more row at the end.
 
     A function is not called where the inside promise forbids it, and its rows are NaN there.
+    With a `basis`, points and derivatives are in its variables, and only `full` gives the user's x.
+    The bounds of the variables that it mixes are then one more constraint, after the user's.
     """
 
-    def __init__(self, statement: Statement, x: Array, settings: Settings) -> None:
+    def __init__(
+        self, statement: Statement, x: Array, settings: Settings, basis: Basis | None = None
+    ) -> None:
         """Admits the constraints tier by tier. Some stay `waiting` if x is outside a guard."""
-        bounds = statement.lower, statement.upper
-        super().__init__(statement.objective, statement.constraints, *bounds, x, settings)
+        self.basis, self.stated = basis, len(statement.constraints)
+        lower, upper, constraints = statement.lower, statement.upper, statement.constraints
+        if basis is not None:
+            lower, upper, rows = basis.bounds(lower, upper)
+            constraints = [*constraints, rows]
+        super().__init__(statement.objective, constraints, lower, upper, x, settings)
         while self.waiting and self._guards_hold_at_start():
             self.admit(self.start)
 
@@ -77,6 +86,17 @@ class Gate(Problem):
             np.all(~c.guard | (c.lower == c.upper) | ((c.lower < value) & (value < c.upper)))
             for c, value in zip(self.constraints, self.start.source, strict=True)
         )
+
+    def with_fixed(self, x: Array) -> Array:
+        """The point with the fixed variables put back, but still in the basis."""
+        return super().full(x)
+
+    def full(self, x: Array) -> Array:
+        return super().full(x) if self.basis is None else self.basis.points(super().full(x))
+
+    def in_users_variables(self, moves: Array) -> Array:
+        """Each column is a change of every variable."""
+        return moves if self.basis is None else self.basis.matrix @ moves
 
     def part(self, number: int) -> Objective | Constraint:
         return self.function if number == OBJECTIVE else self.constraints[number]
@@ -146,9 +166,11 @@ class Gate(Problem):
 
     def _jacobian(self, number: int, full: Array) -> Any:
         if number == OBJECTIVE:
-            return self.function.gradient(full)[None]
-        constraint = self.constraints[number]
-        return constraint.matrix if constraint.linear else constraint.jacobian(full)
+            jacobian: Any = self.function.gradient(full)[None]
+        else:
+            constraint = self.constraints[number]
+            jacobian = constraint.matrix if constraint.linear else constraint.jacobian(full)
+        return jacobian if self.basis is None else jacobian @ self.basis.matrix
 
     def _values(self, function: Function, points: Array) -> Array:
         """As in a solve, only a function that is differenced goes to the workers."""

@@ -59,10 +59,11 @@ class Group:
 
 def groups_of(family: Family) -> list[Group]:
     constraints = family.gate.constraints
+    worth_colours = family.n >= COLOURED_FROM and family.gate.basis is None
     coloured = [
         k
         for k in family.differenced
-        if k != OBJECTIVE and constraints[k].sparsity is not None and family.n >= COLOURED_FROM
+        if k != OBJECTIVE and constraints[k].sparsity is not None and worth_colours
     ]
     groups = [Group(family, [k], constraints[k].sparsity) for k in coloured]
     groups.append(Group(family, [k for k in family.differenced if k not in coloured]))

@@ -22,6 +22,9 @@ from .family import Family
 from .gate import Statement
 from .questions import Sensitivity, differentiate_answer, invert_hessian
 from .result import Reported
+from .valleys import analyse
+
+COVERAGE = 2.0  # Under noise the estimated error is a typical one, and may be exceeded this much.
 
 _KEYS = tuple(inspect.signature(minimize).parameters)
 
@@ -204,10 +207,10 @@ def _answer(
         simulations.memories.clear()  # One `Simulation` may serve every q.
         return statement_at(q)
 
-    def analyse() -> tuple[Family, Outcome[Value]]:
+    def answer() -> Outcome[Value]:
         family = Family(afresh_at, p, statement, reported.x, Settings(workers=mapper))
         try:
-            return family, Analysis(family, reported).run(question)
+            return analyse(family, reported, question)
         finally:
             family.at_p()  # A model that `problem` has changed is left as it was.
 
@@ -216,14 +219,14 @@ def _answer(
         if mapper is not None:
             mapper.check(statement.objective)
         with np.errstate(all="ignore"):
-            family, outcome = within(simulations, analyse)
+            outcome = within(simulations, answer)
     finally:
         simulations.end()
         if mapper is not None:
             mapper.close()
-    if (error := outcome.finding.error) > PROMISED:
+    if (error := COVERAGE * outcome.finding.error) > PROMISED:
         warnings.warn(
-            f"The derivatives for {family.refuse.axes(outcome.finding.worst_axes)} may have a "
+            f"The derivatives for {outcome.finding.worst_axes} may have a "
             f"relative error of {error:.0e}, because the functions are noisy or the problem is "
             "ill-conditioned. Give `jac`, or tighten the model's tolerances.",
             OptimizeWarning,

@@ -60,9 +60,13 @@ def differentiate_answer(analysis: Analysis) -> Outcome[Sensitivity]:
         v[gate.free, column], v[gate.total :, column] = signed[: family.n], signed[family.n :]
 
     parts = [v[gate.total :][span] for span in gate.limits.slices]
+    if gate.basis is not None:
+        v[gate.basis.mixed] = parts.pop()
     parts += [v[: gate.total]] * family.with_bounds
+    x = gate.in_users_variables(x)
     size = np.clip(min(max_norm(d[: family.n]) for d in directions), ZERO**2, 1.0)
-    finding = Finding(max_norm(errors), family.n + main_entries(errors), size, directions)
+    worst = family.refuse.axes(family.n + main_entries(errors))
+    finding = Finding(max_norm(errors), worst, size, directions)
     return Outcome(Sensitivity(x + 0.0, fun + 0.0, [part + 0.0 for part in parts]), finding)
 
 
@@ -100,8 +104,8 @@ def _fixed_values_change(analysis: Analysis, column: int) -> Array:
         ahead, behind = (family.at(family.p + s * t * step, centre) for s in (1, -1))
         if ahead is None or behind is None:
             return None
-        slopes = (ahead.full(centre) - behind.full(centre)) / (2 * t)
-        return Quotients(slopes, EPS * abs(ahead.full(centre)) / t, abs(slopes))
+        slopes = (ahead.with_fixed(centre) - behind.with_fixed(centre)) / (2 * t)
+        return Quotients(slopes, EPS * abs(ahead.with_fixed(centre)) / t, abs(slopes))
 
     if (found := extrapolate(quotients, stencil.reach, EPS, even=True)) is None:
         raise family.refuse.no_room(np.array([family.n + column]))
@@ -135,7 +139,9 @@ def invert_hessian(analysis: Analysis) -> Outcome[Array]:
                 )
                 errors[j] = error[j] / max(column[j], ZERO**2 / system.curvature_size)
             inverse[gate.free[j], places] = h[j] * (h * column)[moving]
+        inverse = gate.in_users_variables(gate.in_users_variables(inverse).T)
         inverse += inverse.T
         inverse /= 2
         np.fill_diagonal(inverse, np.maximum(inverse.diagonal(), 0.0))
-    return Outcome(inverse, Finding(max_norm(errors), main_entries(errors), 1.0, []))
+    worst = family.refuse.axes(main_entries(errors))
+    return Outcome(inverse, Finding(max_norm(errors), worst, 1.0, []))

@@ -45,12 +45,27 @@ class Refusals:
         self.gate = gate
 
     def rows(self, rows: Array) -> str:
-        return _listed(map(self.gate.rows.describe, np.sort(rows[:MOST_NAMES])), len(rows), "; ")
+        return _listed(map(self._row, np.sort(rows[:MOST_NAMES])), len(rows), "; ")
 
     def axes(self, axes: Array) -> str:
-        free, n = self.gate.free, self.gate.n
+        free, n, axes = self.gate.free, self.gate.n, self._users_axes(axes)
         names = (f"x[{free[j]}]" if j < n else f"p[{j - n}]" for j in np.sort(axes[:MOST_NAMES]))
         return _listed(names, len(axes), ", ")
+
+    def _row(self, row: int) -> str:
+        basis, rows = self.gate.basis, self.gate.rows
+        if basis is None or (entry := rows.index[row] - rows.starts[self.gate.stated]) < 0:
+            return rows.describe(row)
+        return f"the {'upper' if rows.sign[row] > 0 else 'lower'} bound of x[{basis.mixed[entry]}]"
+
+    def _users_axes(self, axes: Array) -> Array:
+        """An axis of a basis is named by the variables that carry it."""
+        if (basis := self.gate.basis) is None:
+            return axes
+        mixed = np.searchsorted(self.gate.free, basis.mixed)
+        shares = np.linalg.norm(basis.axes[:, np.isin(mixed, axes)], axis=1)
+        carriers = mixed[main_entries(shares)] if shares.any() else mixed[:0]
+        return np.concatenate((carriers, axes[~np.isin(axes, mixed)]))
 
     def outside(self, rows: Array) -> NoDerivative:
         return NoDerivative(
@@ -111,9 +126,9 @@ class Refusals:
             "changes its form, as when equal limits part."
         )
 
-    def inaccurate(self, axes: Array, error: float) -> NoDerivative:
+    def inaccurate(self, names: str, error: float) -> NoDerivative:
         return NoDerivative(
-            f"The derivatives for {self.axes(axes)} cannot be measured: their relative error "
+            f"The derivatives for {names} cannot be measured: their relative error "
             f"would be {error:.0e}. The functions are too noisy, or a direction is nearly flat, "
             "or active rows are nearly dependent. Give `jac`, or tighten the model's tolerances.",
             may_be_kink=True,

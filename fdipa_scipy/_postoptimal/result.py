@@ -33,7 +33,7 @@ class Reported:
 
     def start(self, family: Family) -> Array:
         """The free variables, which must be strictly inside."""
-        gate, x = family.gate, family.gate.reduced(self.x)
+        gate, x = family.gate, self._free_variables(family)
         g = gate.rows.values(x, gate.start.source)[: gate.m]
         if getattr(self.res, "relaxed", False):
             scale = np.maximum(abs(gate.rows.offset[: gate.m]), max_norm(x))
@@ -49,7 +49,8 @@ class Reported:
     def weights(self, family: Family) -> Array:
         """The multiplier of each row, and 1 for the objective."""
         gate = family.gate
-        counts, sizes = [c.count for c in gate.constraints], [part.size for part in self.v]
+        counts = [c.count for c in gate.constraints[: gate.stated]]
+        sizes = [part.size for part in self.v]
         if sizes not in (counts, [*counts, gate.total]):
             wanted = counts + [gate.total] * family.with_bounds
             raise ValueError(
@@ -59,6 +60,8 @@ class Reported:
             )
         of_bounds = self.v[-1] if len(sizes) > len(counts) else np.zeros(gate.total)
         signed = np.concatenate((of_bounds[gate.free], *self.v[: len(counts)]))
+        if gate.basis is not None:
+            signed = np.append(signed, of_bounds[gate.basis.mixed])
         weights = np.nan_to_num(signed[gate.rows.index] * gate.rows.sign)
         weights[: gate.m] = np.maximum(weights[: gate.m], 0.0)
         return np.append(weights, 1.0)
@@ -68,8 +71,14 @@ class Reported:
         gate, res = family.gate, self.res
         if not hasattr(res, "constr"):
             return False
-        if len(self.v) > len(gate.constraints) and not family.with_bounds:
+        if len(self.v) > gate.stated and not family.with_bounds:
             return False
-        parts = [as_floats(part).ravel() for part in res.constr[: len(gate.constraints)]]
-        theirs = np.append(gate.rows.values(gate.reduced(self.x), parts), res.fun)
+        parts = [as_floats(part).ravel() for part in res.constr[: gate.stated]]
+        if gate.basis is not None:
+            parts.append(self.x[gate.basis.mixed])
+        theirs = np.append(gate.rows.values(self._free_variables(family), parts), res.fun)
         return bool(np.all(abs(theirs - values) <= SAME * (noise + EPS * abs(values))))
+
+    def _free_variables(self, family: Family) -> Array:
+        basis = family.gate.basis
+        return family.gate.reduced(self.x if basis is None else basis.answer_in_y)

@@ -11,8 +11,8 @@ from .._engine.problem.differences.inward import inward_move
 from .._engine.terms.arrays import TINY, Array, max_norm
 from .._engine.terms.point import Jacobian, Linearized, Trial
 from .reductions import column_max, leading, row_sums, scaled
-from .stencil import Stencil, exact_steps
-from .survey import OFF_CENTRE, Survey, Terms
+from .stencil import OFF_CENTRE, Stencil, exact_steps
+from .survey import Survey, Terms
 
 BEND = 0.2  # Of an inequality's linear terms: larger quadratic ones would close the room.
 CUT = 4.0  # A step that does not fit is divided by this.

@@ -11,6 +11,7 @@ from .._engine.terms.arrays import Array
 
 STEP_BITS = 8  # A step has so few significant bits that adding it to x rounds nothing.
 EXACT_HALVINGS = 10  # A step stays exact when it is halved this often.
+OFF_CENTRE = 0.4  # Steps: probes lie so far aside, since x[0] * x[1] shows only away from zero.
 
 
 class Stencil(NamedTuple):

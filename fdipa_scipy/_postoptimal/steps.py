@@ -24,6 +24,9 @@ FIRST_STEP_AT_ZERO = 1e-13
 LEAST_STEP = 3e-7  # Of |x|: over less, a term such as 1 - cos(x - 5) can be lost in rounding.
 LONGEST_STEP_AT_ZERO = 1e8  # A variable that shows nothing over this step has no effect.
 LONGEST_IDLE_PARAMETER_STEP = 1e-2  # The same for a parameter, which no guard protects.
+LONGEST_STEP_IN_A_VALLEY = (
+    30.0  # Spans of the walls: on a flat floor a step would grow for ever.
+)
 WANTED_SHARE = 0.03  # Of the length over which the Lagrangian changes by its own magnitude.
 PARAMETER_SHARE = 0.125  # Of |p|: a longer step is taken only if this one shows too little.
 FEW_DIGITS = 1e8  # Times the noise: a change below this is too little.
@@ -74,6 +77,9 @@ class StepSearch:
         self.ceiling = np.maximum(abs(self.at), LONGEST_STEP_AT_ZERO)
         if self.modest:
             self.ceiling[~self.is_parameter] = modest_steps(self.survey.x)
+        if (basis := self.family.gate.basis) is not None:
+            mixed = np.isin(self.family.gate.free, basis.mixed)
+            self.ceiling[np.flatnonzero(mixed)] = LONGEST_STEP_IN_A_VALLEY
         width = self.family.gate.box.width
         self.ceiling[: len(width)] = np.minimum(self.ceiling[: len(width)], WIDTH_SHARE * width)
         self.widest = self.ceiling.copy()
@@ -110,7 +116,8 @@ class StepSearch:
         """True if a row that matters is much noisier than the steps assumed."""
         survey, terms = self.survey, self.survey.terms(stencil.steps)
         floor = rounding(self.family, survey.values) + EPS * row_sums(terms.sizes)
-        assumed, measured = survey.noise, scatter(self.family, stencil, self.family.values)
+        assumed = survey.noise
+        measured = scatter(self.family, stencil, self.family.values, harmless=NOISY * floor)
         survey.noise = np.maximum(measured, floor)
         noisy = (measured > NOISY * np.maximum(assumed, floor)) & self._near(terms) & self.is_curved
         return bool(noisy.any())

@@ -13,9 +13,8 @@ from .gate import OBJECTIVE
 from .groups import Group
 from .noise import rounding
 from .reductions import row_sums, scaled
-from .stencil import Stencil, exact_steps, generic
+from .stencil import OFF_CENTRE, Stencil, exact_steps, generic
 
-OFF_CENTRE = 0.4  # Steps. A term such as x[0] * x[1] shows only away from zero.
 CLEARLY_SMOOTH = 1e-2  # Of the quadratic term: smaller higher terms need no second look.
 MOST_AXES_ALONE = 60  # With more variables, they always step together.
 CLOSER = 2.0**-8  # Of the reach: where slopes are taken that stand for those at x,
