@@ -9,6 +9,8 @@ import pytest
 from scipy.optimize import rosen, rosen_der, rosen_hess
 from support import Recorded, hs71, ineq, solve
 
+from fdipa_scipy import Simulation
+
 DISC = ineq(lambda x: 1 - x @ x)
 START = [-0.5, 0.5]
 
@@ -140,3 +142,36 @@ def test_a_search_for_a_feasible_point_that_is_cut_short_keeps_its_progress():
     with pytest.raises(KeyboardInterrupt) as caught:
         solve(rosen, [300, 400], constraints=ineq(disc))
     assert 0 < caught.value.result.constr_violation < 500**2 / 10
+
+
+def limited(limit, size, x0, **options):
+    """Five variables without derivatives, so that a step takes at least seven evaluations."""
+    sim = Simulation(lambda x: (np.sum(np.cosh(x - 0.3)), x @ x), ub=1)
+    return solve(sim.fun, np.full(5, x0), {limit: size, **options}, constraints=sim.constraint)
+
+
+@pytest.mark.parametrize("x0", [0.1, 3.0], ids=["inside", "outside"])
+@pytest.mark.parametrize("size", [1, 4, 6])
+@pytest.mark.parametrize("limit", ["maxfev", "maxruns"])
+def test_a_limit_below_one_step_asks_for_more_and_not_for_resuming(limit, size, x0):
+    res = limited(limit, size, x0)
+    assert res.status == 10
+    assert f"Raise `{limit}` to several times 7," in res.message
+    assert "warm_start" not in res.message
+    assert np.array_equal(limited(limit, size, x0, warm_start=res).x, res.x)
+
+
+@pytest.mark.parametrize("scheme", ["2-point", "3-point"])
+@pytest.mark.parametrize("limit", ["maxfev", "maxruns"])
+def test_resuming_is_advised_exactly_where_the_solve_has_moved(limit, scheme):
+    advised = []
+    for size in range(26):
+        res = limited(limit, size, 0.1, finite_diff=scheme)
+        advised.append("resume with `warm_start=res`" in res.message)
+        assert advised[-1] == np.any(res.x != 0.1)
+    assert advised[-1]
+
+
+def test_a_limit_below_one_step_with_a_gradient():
+    res = solve(rosen, START, {"maxfev": 1}, jac=rosen_der)
+    assert res.message.endswith("would gain nothing. Raise `maxfev`.")

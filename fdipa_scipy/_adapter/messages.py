@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .._engine.problem.problem import Problem
-from .._engine.terms.arrays import Array, is_finite
+from .._engine.terms.arrays import Array, every, is_finite
 from .._engine.terms.state import Answer
 from .._engine.terms.status import Cause, Status, Verdict
 
@@ -24,7 +24,11 @@ _TEXTS = {
     Status.INTERRUPTED: "Interrupted from the keyboard. Resume with `warm_start=res`.",
     Status.CALLBACK: "`callback` raised `StopIteration`.",
 }
-RUNS_SPENT = f"The limit on model runs was reached. Raise `maxruns`, {_RESUME}"
+_NO_STEP = (
+    "Evaluation limit reached before the first step, so resuming with the same limit would gain "
+    "nothing. Raise `maxfev`"
+)
+RUNS_SPENT = "The limit on model runs was reached before the first step. Raise `maxruns`."
 _WRONG_GRADIENT = (
     "The search failed: the objective rises where its derivatives say that it falls, so a wrong "
     "gradient is the likely cause. Run with `check_derivatives=True`."
@@ -86,6 +90,13 @@ def message(verdict: Verdict, problem: Problem, answer: Answer) -> str:
             "No feasible point was found, though there may be one: searches from several starts "
             f"ended differently. In the way: {_rows(problem, verdict.conflict)}. Try another `x0`."
         )
+    elif status == Status.MAXFEV and _allows_no_step(problem, answer):
+        text = f"{_NO_STEP}."
+        if problem.function.differenced:
+            text = (
+                f"{_NO_STEP} to several times {_least_cost_of_a_step(problem)}, which is the least "
+                "that a step takes with a differenced gradient, or give `jac`."
+            )
     elif status == Status.NOT_FINITE:
         text = (
             f"{_not_finite(problem, answer)} at the start. Choose an `x0` where it is defined, "
@@ -109,7 +120,23 @@ def message(verdict: Verdict, problem: Problem, answer: Answer) -> str:
 
 def as_limit_on_runs(text: str) -> str:
     """`maxruns` shares the status of `maxfev`, and its message but for these words."""
-    return text.replace(_TEXTS[Status.MAXFEV], RUNS_SPENT)
+    text = text.replace("Evaluation limit reached", "The limit on model runs was reached")
+    return text.replace("`maxfev`", "`maxruns`")
+
+
+def _least_cost_of_a_step(problem: Problem) -> int:
+    """A solve, resumed or not, pays for its first point, the differences there, and one trial."""
+    return 1 + problem.n * (2 if problem.settings.finite_diff == "3-point" else 1) + 1
+
+
+def _allows_no_step(problem: Problem, answer: Answer) -> bool:
+    """Whether a resumed solve would be cut off at the point at which it began.
+
+    Phase I calls no objective, so it may have moved x although `maxfev` is too small.
+    """
+    if problem.function.differenced and problem.settings.maxfev < _least_cost_of_a_step(problem):
+        return True
+    return every(answer.point.x == problem.start.x)
 
 
 def _limited_success(verdict: Verdict, answer: Answer) -> str:
