@@ -1,11 +1,14 @@
 """`Simulation` runs its model once for each x, whoever asks and from wherever."""
 
+import ast
 import copy
+import graphlib
 import inspect
 import multiprocessing
 import pickle
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -288,3 +291,16 @@ def test_bad_input(change, error, text):
 def test_args_are_refused():
     with pytest.raises(TypeError, match="`args` cannot reach"):
         run(Simulation(disc), args=(1,))
+
+
+def test_the_modules_of_a_simulation_import_each_other_in_no_circle():
+    imports = {
+        file.stem: {
+            node.module
+            for node in ast.walk(ast.parse(file.read_text("utf-8")))
+            if isinstance(node, ast.ImportFrom) and node.level == 1
+        }
+        for file in Path(inspect.getfile(Simulation)).parent.glob("*.py")
+    }
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order[-2:] == ["simulation", "__init__"]

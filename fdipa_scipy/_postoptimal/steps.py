@@ -24,9 +24,7 @@ FIRST_STEP_AT_ZERO = 1e-13
 LEAST_STEP = 3e-7  # Of |x|: over less, a term such as 1 - cos(x - 5) can be lost in rounding.
 LONGEST_STEP_AT_ZERO = 1e8  # A variable that shows nothing over this step has no effect.
 LONGEST_IDLE_PARAMETER_STEP = 1e-2  # The same for a parameter, which no guard protects.
-LONGEST_STEP_IN_A_VALLEY = (
-    30.0  # Spans of the walls: on a flat floor a step would grow for ever.
-)
+LONGEST_STEP_IN_A_VALLEY = 30.0  # Spans of the walls: on a flat floor a step would grow for ever.
 WANTED_SHARE = 0.03  # Of the length over which the Lagrangian changes by its own magnitude.
 PARAMETER_SHARE = 0.125  # Of |p|: a longer step is taken only if this one shows too little.
 FEW_DIGITS = 1e8  # Times the noise: a change below this is too little.

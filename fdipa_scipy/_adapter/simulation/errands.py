@@ -11,17 +11,15 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from ..._engine.terms.arrays import Array
 from ..._engine.terms.settings import Receiver
 from ..._engine.terms.status import Stop
 from ..task import copied
 from .memory import Key, Latest, Memory, ModelRun, key_of, runs_in_a_gradient
-from .solves import Solve, within
-
-if TYPE_CHECKING:
-    from .simulation import Simulation
+from .solves import Solve, receive_runs, within
+from .tracked import Tracked
 
 # Calls a function at each point, and passes on each index and value.
 Spread = Callable[[Callable[[Any], Any], Sequence[Any], Receiver], None]
@@ -42,14 +40,14 @@ class Visit(Solve):
     def __init__(self, known: Sequence[Runs] = (), maxruns: float = math.inf) -> None:
         super().__init__(maxruns)
         self._known = known
-        self._used: dict[Simulation, dict[Key, ModelRun]] = {}
-        self._made: Counter[Simulation] = Counter()
+        self._used: dict[Tracked, dict[Key, ModelRun]] = {}
+        self._made: Counter[Tracked] = Counter()
 
-    def charge(self, simulation: Simulation) -> None:
+    def charge(self, simulation: Tracked) -> None:
         self.budget.spend(1)
         self._made[simulation] += 1
 
-    def note(self, simulation: Simulation, key: Key, run: ModelRun) -> None:
+    def note(self, simulation: Tracked, key: Key, run: ModelRun) -> None:
         self._used.setdefault(simulation, {})[key] = run
 
     def report(self) -> list[Runs]:
@@ -60,7 +58,7 @@ class Visit(Solve):
             for simulation, by_point in used.items()
         ]
 
-    def _first_memory(self, simulation: Simulation) -> Memory:
+    def _first_memory(self, simulation: Tracked) -> Memory:
         memory = super()._first_memory(simulation)
         for runs in self._known:
             if runs.names & simulation._identity.names:
@@ -144,7 +142,7 @@ class Errands:
             keys.update(runs.by_point)
             for simulation in list(self.solve.memories):
                 if runs.names & simulation._identity.names:
-                    simulation._receive(self.solve, runs.by_point, runs.made)
+                    receive_runs(simulation, self.solve, runs.by_point, runs.made)
         self._model_points.put(point, keys, runs_in_a_gradient(point.n))
 
 

@@ -10,20 +10,18 @@ import multiprocessing
 import numbers
 import os
 import weakref
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .errands import Runs, Visit
-from .solves import solves_using
+from .solves import receive_runs, solves_using
+from .tracked import Tracked
 
-if TYPE_CHECKING:
-    from .simulation import Simulation
-
-_ORIGINALS: weakref.WeakValueDictionary[bytes | str, Simulation] = weakref.WeakValueDictionary()
+_ORIGINALS: weakref.WeakValueDictionary[bytes | str, Tracked] = weakref.WeakValueDictionary()
 
 
-def expect_parcels(simulation: Simulation) -> None:
+def expect_parcels(simulation: Tracked) -> None:
     for name in simulation._identity.names:
         _ORIGINALS[name] = simulation
 
@@ -35,7 +33,7 @@ class Abroad(Visit):
         super().__init__()
         self.homes, self.by_scipy = homes, by_scipy
 
-    def charge(self, simulation: Simulation) -> None:
+    def charge(self, simulation: Tracked) -> None:
         super().charge(simulation)
         simulation._add_to_count(1)  # the copy here keeps a count of its own
 
@@ -50,7 +48,7 @@ class Abroad(Visit):
         return parcel
 
 
-def homes_of(simulation: Simulation, by_scipy: bool) -> set[int]:
+def homes_of(simulation: Tracked, by_scipy: bool) -> set[int]:
     """The processes that may be waiting for the value; none if this one is no worker."""
     parent, origin = multiprocessing.parent_process(), simulation._identity.process
     # Any one sign has an innocent cause: a pickle from a file, a child process with simulations of
@@ -93,5 +91,5 @@ def _deliver(value: Any, homes: set[int], report: list[Runs]) -> Any:
         for simulation in {_ORIGINALS.get(name) for name in runs.names}:
             if simulation is not None:
                 solve = next(iter(solves_using(simulation)), None)
-                simulation._receive(solve, runs.by_point, runs.made)
+                receive_runs(simulation, solve, runs.by_point, runs.made)
     return value

@@ -21,10 +21,11 @@ from .memory import KEPT_DERIVATIVES, Key, ModelRun, key_of
 from .migration import from_version_0_2_0
 from .parcels import Abroad, expect_parcels, homes_of
 from .returns import Derivatives, Failures, failed_jacobian, read_failures, run_jac, run_model
-from .solves import Solve, between_solves, find_solve, held_by, solves_using, within
+from .solves import Solve, between_solves, find_solve, held_by, receive_runs, solves_using, within
+from .tracked import Tracked
 
 
-class Simulation:
+class Simulation(Tracked):
     """One model that gives the objective and the constraints, and is run once for each x.
 
     Parameters
@@ -90,10 +91,8 @@ class Simulation:
         self._stated_rows = None if lower.size == 1 else lower.size
         # The latest shape and form that were returned. A failure is reported in the same.
         self._rows, self._sparse = self._stated_rows, False
-        self._identity = Identity.of_a_new_simulation()
         self._sent_along: dict[Key, Any] = {}  # in a copy, the original's values of f
-        self._lock, self.count = threading.Lock(), 0
-        self.jac = None if jac is None else self._gradient
+        super().__init__(None if jac is None else self._gradient)
         self.constraint = NonlinearConstraint(
             self._values,
             *((lower.item(), upper.item()) if lower.size == 1 else (lower, upper)),
@@ -191,24 +190,13 @@ class Simulation:
         keys = list(new)
 
         def receive(k: int, run: ModelRun) -> None:
-            self._receive(solve, {keys[k]: run}, 1)
+            receive_runs(self, solve, {keys[k]: run}, 1)
             for index in new[keys[k]]:
                 ready(index)
 
         solve.budget.spend(len(keys))
         task = partial(_run_in_a_worker, self._model, self._fails)
         spread(task, [points[new[key][0]] for key in keys], receive)
-
-    def _receive(self, solve: Solve | None, runs: dict[Key, ModelRun], made: int) -> None:
-        """Counts the runs that a worker has made, and keeps them for the solve that asked."""
-        self._add_to_count(made)
-        if solve is not None:
-            for key, run in runs.items():
-                solve.memory(self).keep(key, run)
-
-    def _add_to_count(self, runs: int) -> None:
-        with self._lock:
-            self.count += runs
 
     def _differentiate(self, x: Array) -> Derivatives:
         assert self._jac is not None

@@ -14,15 +14,13 @@ import threading
 import weakref
 from collections.abc import Callable
 from types import FrameType
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import scipy.optimize
 
 from ..._engine.terms.status import Status, Stop
 from .memory import Key, Memory, ModelRun
-
-if TYPE_CHECKING:
-    from .simulation import Simulation
+from .tracked import Tracked
 
 Value = TypeVar("Value")
 
@@ -65,7 +63,7 @@ class Solve:
 
     def __init__(self, maxruns: float = math.inf) -> None:
         self.budget, self.process = Budget(maxruns), os.getpid()
-        self.memories: weakref.WeakKeyDictionary[Simulation, Memory] = weakref.WeakKeyDictionary()
+        self.memories: weakref.WeakKeyDictionary[Tracked, Memory] = weakref.WeakKeyDictionary()
 
     def begin(self) -> None:
         _BETWEEN_SOLVES.memories.clear()
@@ -74,20 +72,20 @@ class Solve:
     def end(self) -> None:
         self.memories.clear()
 
-    def memory(self, simulation: Simulation) -> Memory:
+    def memory(self, simulation: Tracked) -> Memory:
         if (known := self.memories.get(simulation)) is not None:
             return known
         return self.memories.setdefault(simulation, self._first_memory(simulation))
 
-    def charge(self, simulation: Simulation) -> None:
+    def charge(self, simulation: Tracked) -> None:
         """The model is about to run."""
         self.budget.spend(1)
         simulation._add_to_count(1)
 
-    def note(self, simulation: Simulation, key: Key, run: ModelRun) -> None:
+    def note(self, simulation: Tracked, key: Key, run: ModelRun) -> None:
         """This run has answered a call."""
 
-    def _first_memory(self, simulation: Simulation) -> Memory:
+    def _first_memory(self, simulation: Tracked) -> Memory:
         return Memory(differenced=simulation.jac is None)
 
 
@@ -101,7 +99,7 @@ def within(solve: Solve, function: Callable[..., Value], *arguments: Any) -> Val
     return function(*arguments)
 
 
-def find_solve(simulation: Simulation) -> tuple[Solve | None, FrameType | None]:
+def find_solve(simulation: Tracked) -> tuple[Solve | None, FrameType | None]:
     """The solve that is calling, if any. Otherwise also the frame of SciPy's that is, if any."""
     frame, caller = inspect.currentframe(), None
     while frame is not None:
@@ -116,10 +114,20 @@ def find_solve(simulation: Simulation) -> tuple[Solve | None, FrameType | None]:
     return next(iter(solves_using(simulation)), None), caller
 
 
-def solves_using(simulation: Simulation) -> list[Solve]:
+def solves_using(simulation: Tracked) -> list[Solve]:
     """Those that are running in this process, the latest first."""
     running = (reference() for reference in reversed(_RUNNING.valuerefs()))
     return [s for s in running if s and s.process == os.getpid() and simulation in s.memories]
+
+
+def receive_runs(
+    simulation: Tracked, solve: Solve | None, runs: dict[Key, ModelRun], made: int
+) -> None:
+    """Counts the runs that a worker has made, and keeps them for the solve that asked."""
+    simulation._add_to_count(made)
+    if solve is not None:
+        for key, run in runs.items():
+            solve.memory(simulation).keep(key, run)
 
 
 def between_solves() -> Solve:
