@@ -12,7 +12,7 @@ import sys
 import time
 import warnings
 
-from . import calls, disguises, driver, fits, frontier, pictures, scale, sets
+from . import calls, disguises, driver, fits, frontier, pictures, scale, sensitivities, sets
 from .ablation import command as ablation
 from .applications import power_flow, trajectories
 from .designs import report
@@ -36,6 +36,7 @@ SUITES = {
     "banded": scale.banded,
     "workers": scale.workers,
     "frontier": frontier.main,
+    "sensitivity": sensitivities.main,
     "openmdao": driver.main,
     "paths": pictures.paths,
     "beam": pictures.beam,
