@@ -49,6 +49,7 @@ def reference(b, jacobian, softness, rhs):
     return np.linalg.solve(np.block([[b, jacobian.T], [jacobian, -np.diag(softness)]]), rhs)
 
 
+@pytest.mark.threshold("sparse.REGULARIZATION", "BOOSTS[0]")
 @pytest.mark.parametrize(("n", "inequalities"), [(6, 3), (40, 30), (6, 300), (70, 0), (70, 200)])
 def test_solve_and_solve_again_with_another_softness(store, n, inequalities):
     box, b, jacobian, softness, rhs = blocks(n, inequalities)
@@ -64,6 +65,7 @@ def unbounded(n):
     return Box(np.full(n, -np.inf), np.full(n, np.inf), np.ones(n))
 
 
+@pytest.mark.threshold("CHOLESKY_ABOVE")
 @pytest.mark.parametrize("rows", [0, 30])
 @pytest.mark.parametrize("diagonal", [False, True])
 def test_a_convex_b_is_factored_once_for_every_softness(rows, diagonal, monkeypatch):
@@ -80,6 +82,7 @@ def test_a_convex_b_is_factored_once_for_every_softness(rows, diagonal, monkeypa
     assert orders == [n] * (not diagonal) + [rows] * (3 if rows else 0)
 
 
+@pytest.mark.threshold("LEAST_PIVOT")
 def test_a_b_that_is_nearly_flat_across_the_equalities_loses_no_digits():
     n, random = 80, np.random.default_rng(0)
     axes = np.linalg.qr(random.standard_normal((n, n)))[0]
@@ -101,6 +104,7 @@ def test_a_low_rank_update(store):
     assert_allclose(system.solve(rhs), reference(b, jacobian, softness, rhs), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.threshold("dense.BLOCK")
 @pytest.mark.parametrize("n", [8, 40])
 def test_an_indefinite_matrix_is_shifted_until_it_is_convex_on_the_equalities(store, n):
     box, b, jacobian, softness, rhs = blocks(n, 3)
@@ -121,6 +125,7 @@ def factored(store, b, jacobian, softness):
     return system
 
 
+@pytest.mark.threshold("dense.REGULARIZATION", "sparse.REGULARIZATION")
 @pytest.mark.parametrize("n", [3, 70])
 @pytest.mark.parametrize("second_row", [1.0, 0.0])
 def test_a_repeated_or_an_empty_equality_needs_no_shift(store, n, second_row):
@@ -132,6 +137,7 @@ def test_a_repeated_or_an_empty_equality_needs_no_shift(store, n, second_row):
     )
 
 
+@pytest.mark.threshold("elimination.STIFF")
 def test_a_stiff_row_among_many_keeps_its_multipliers_digits(store):
     _, b, *_ = blocks(6, 3)
     random = np.random.default_rng(0)
@@ -141,6 +147,7 @@ def test_a_stiff_row_among_many_keeps_its_multipliers_digits(store):
     assert_allclose(found, reference(b, jacobian, softness, rhs), atol=1e-8)
 
 
+@pytest.mark.threshold("UNFOLDED_UP_TO", "CHOLESKY_ABOVE")
 def test_many_stiff_rows_do_not_enlarge_the_dense_matrix(monkeypatch):
     orders, jacobian = [], np.random.default_rng(0).standard_normal((500, 6))
     monkeypatch.setattr(dense, "dgetrf", lambda a, _: orders.append(len(a)) or dgetrf(a))
@@ -148,6 +155,7 @@ def test_many_stiff_rows_do_not_enlarge_the_dense_matrix(monkeypatch):
     assert orders == [12]
 
 
+@pytest.mark.threshold("sparse.REGULARIZATION", "REFINEMENTS", "sparse.ACCURACY")
 def test_refinement_meets_a_long_chain_of_equalities():
     n = 1500
     bends = sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], shape=(n - 2, n), format="csr")
@@ -157,6 +165,7 @@ def test_refinement_meets_a_long_chain_of_equalities():
     assert_allclose(system.solve(np.r_[t * t, np.zeros(n - 2)])[:n], np.mean(t * t), atol=1e-4)
 
 
+@pytest.mark.threshold("gram.MOSTLY_ZERO", "SKIP_ZEROS_ABOVE")
 def test_mostly_zero_rows_are_folded_once_for_all_the_shifts(monkeypatch):
     n, rows, random = 80, 400, np.random.default_rng(0)
     jacobian = random.standard_normal((rows, n)) * (random.random((rows, n)) < 0.05)
@@ -184,12 +193,14 @@ def half_flat(jacobian):
     return system, np.block([[b, jacobian.T], [jacobian, np.zeros((rows, rows))]])
 
 
+@pytest.mark.threshold("FLAT_REGULARIZATION", "sparse.FLAT")
 def test_variables_without_curvature_leave_a_factor_that_is_nearly_exact():
     for seed in range(5):
         system, matrix = half_flat(np.random.default_rng(seed).standard_normal((60, 80)))
         assert_allclose(matrix @ system.solve(np.ones(140), refine=False), 1, atol=1e-3)
 
 
+@pytest.mark.threshold("BOOSTS[0]", "BOOSTS[1]", "BOOSTS[2]", "FLAT_REGULARIZATION")
 def test_a_pivot_that_cancels_exactly_is_mended_without_shifting_b():
     for seed in range(30):
         system, matrix = half_flat(np.random.default_rng(seed).integers(-1, 2, (15, 20)) * 1.0)
@@ -211,6 +222,7 @@ class TestTheSearchForAShift:
 
         return spend
 
+    @pytest.mark.threshold("FIRST_SHIFT", "system.GROWTH", "system.DECAY")
     def test_it_starts_near_the_last_one(self, attempts):
         assert attempts(-np.eye(2)) > 5
         assert attempts(-np.eye(2)) <= 3
@@ -219,11 +231,13 @@ class TestTheSearchForAShift:
         attempts(hessian := -1e-9 * np.eye(2))
         assert attempts(hessian) == 1
 
+    @pytest.mark.threshold("SMALLEST_SHIFT")
     def test_it_recovers_from_a_long_run_of_tiny_ones(self, attempts):
         for _ in range(200):
             attempts(np.zeros((2, 2)))
         assert attempts(-np.eye(2)) < 20
 
+    @pytest.mark.threshold("LARGEST_SHIFT")
     def test_it_ends(self, attempts):
         assert attempts(np.diag([1, -1e30]), succeeds=False) < 40
 
@@ -239,6 +253,7 @@ def arrow(n):
     return sparse.bmat([[-np.eye(1), np.ones((1, n))], [np.ones((n, 1)), chain]], "csr")
 
 
+@pytest.mark.threshold("CROWDED")
 def test_a_dense_row_does_not_fill_superlus_factor():
     n, matrix = 3000, arrow(3000)
     factors = SuperLu(matrix, *coordinates(matrix))
@@ -253,6 +268,7 @@ def grid(k):
     return sparse.kronsum(line, line, format="csr")
 
 
+@pytest.mark.threshold("CROWDED")
 @pytest.mark.parametrize("piece", [100, 10_000])
 def test_the_fill_is_counted_exactly_where_the_envelope_is_too_rough(piece, monkeypatch):
     monkeypatch.setattr(fill, "FIRST_PIECE", piece)
@@ -267,6 +283,7 @@ def test_the_fill_is_counted_exactly_where_the_envelope_is_too_rough(piece, monk
     assert column_counts(matrix, work - 1) is None
 
 
+@pytest.mark.threshold("CROWDED")
 def test_a_band_with_a_dense_row_is_passed_by_its_envelope_alone(monkeypatch):
     monkeypatch.setattr(fill, "minimum_degree", None)
     assert column_counts(arrow(3000), 1e5).sum() < 2.1 * 3000

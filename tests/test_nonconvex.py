@@ -56,6 +56,7 @@ def shifts_for(curvatures):
         yield system.shift
 
 
+@pytest.mark.threshold("system.GROWTH", "system.DECAY", "FALLS_BEFORE_ZERO")
 def test_a_steady_negative_curvature_gets_a_steady_shift_in_two_factorizations(monkeypatch):
     calls, factor = [], DenseFactorization.factor
     monkeypatch.setattr(DenseFactorization, "factor", lambda *a: calls.append(1) or factor(*a))
@@ -66,6 +67,7 @@ def test_a_steady_negative_curvature_gets_a_steady_shift_in_two_factorizations(m
     assert len(calls) <= 20
 
 
+@pytest.mark.threshold("FALLS_BEFORE_ZERO")
 def test_the_shift_is_dropped_soon_after_the_hessian_turns_convex():
     assert list(shifts_for([-1.0] * 3 + [1.0] * 3))[-1] == 0
 

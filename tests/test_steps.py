@@ -156,12 +156,14 @@ BUDGETS = {
 }
 
 
+@pytest.mark.threshold("search.LONGEST_MOVE")
 @pytest.mark.parametrize("rule", BUDGETS)
 def test_a_rule_saves_simulations(rule):
     problem, budget = BUDGETS[rule]
     assert simulations(**problem) <= budget
 
 
+@pytest.mark.threshold("search.LONGEST_MOVE")
 def test_no_trial_is_more_than_a_few_sizes_away():
     """Newton's step from 5 is 130 long."""
     f = Recorded(lambda x: np.hypot(1, x[0]))

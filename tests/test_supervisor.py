@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from made_up import CENTRAL, FORWARD, Functions, model_of, point
+from scipy.optimize import LinearConstraint
 from support import solve
 
 from fdipa_scipy._engine.iteration import Iteration
@@ -73,3 +74,26 @@ def test_the_first_steps_towards_a_bound_go_most_of_the_way_but_leave_room():
         np.sum, [1.0], jac=np.ones_like, bounds=[(0, None)], callback=lambda x: slacks.append(x[0])
     )
     assert 1e-6 < slacks[1] < 1e-2
+
+
+def linear_program(slope, rows, limits, x0):
+    slope = np.array(slope, float)
+    given = {"jac": lambda x: slope, "hess": lambda x: np.zeros((2, 2))}
+    res = solve(slope.dot, x0, constraints=LinearConstraint(rows, ub=limits), **given)
+    assert res.success, res.message
+    return res.x
+
+
+@pytest.mark.threshold("DRIFT")
+def test_a_variable_that_f_ignores_is_not_carried_off_without_limit():
+    assert linear_program([1, 0], [[1, -1], [-1, 0]], 0, [1, 2])[1] < 1e7
+
+
+@pytest.mark.threshold("DRIFT")
+def test_the_way_to_an_answer_far_beyond_a_poor_guess_is_not_taken_for_drift(monkeypatch):
+    limited = []
+    monkeypatch.setattr(
+        "fdipa_scipy._engine.iteration.limit_centring", lambda *_: limited.append(1)
+    )
+    assert linear_program([-1, -2], [[1, 1], [-1, 3]], 1000, [1, 1]) == pytest.approx([500, 500])
+    assert not limited

@@ -6,6 +6,20 @@ division by zero or overflow. Each table goes from a threshold's name to the rea
 
 HARMLESS_IF_LARGER: dict[str, str] = {
     "arrays.TINY": "It only keeps a divisor from being zero.",
+    # step
+    "multipliers.LEAST": "It only keeps a divisor from being zero.",
+    "subproblem.LEAST_SOFTNESS": "It only keeps a softness from being exactly zero.",
+    # curvature
+    "memory.MOST_NUMBERS": "It is a limit on memory.",
+    "memory.SPARE_ROWS": "It only sets how often the same pairs are moved in memory.",
+    # linear
+    "elimination.FULL": "It chooses between two storages of the same rows.",
+    "elimination.FEW_ENTRIES": "It chooses between two storages of the same rows.",
+    "fill.FIRST_PIECE": "It only sets how soon a count that is too large is given up.",
+    "violations.IGNORED": "It stands for infinity.",
+    "dense.BLOCK": "It only gives LAPACK more workspace.",
+    "gram.MOSTLY_ZERO": "It chooses between two ways to form the same product.",
+    "schur.LEAST_PIVOT": "More systems get the slower factorization, which is as accurate.",
     # diagnosis
     "bundle.CONVEXITY_WEIGHT": "The weights are normalized afterwards, which cancels it.",
     "bundle.NNLS_STEPS": "It only limits the time of a method that ends by itself.",
@@ -17,6 +31,19 @@ HARMLESS_IF_LARGER: dict[str, str] = {
 
 HARMLESS_IF_SMALLER: dict[str, str] = {
     "arrays.TINY": "It only keeps a divisor from being zero.",
+    # step
+    "multipliers.LEAST": "It only keeps a divisor from being zero.",
+    "subproblem.LEAST_SOFTNESS": "It only keeps a softness from being exactly zero.",
+    # linear
+    "elimination.FULL": "It chooses between two storages of the same rows.",
+    "elimination.FEW_ENTRIES": "It chooses between two storages of the same rows.",
+    "fill.FIRST_PIECE": "It only sets how soon a count that is too large is given up.",
+    "violations.IGNORED": "It stands for infinity.",
+    "elimination.STIFF": "Fewer rows are folded, which is slower and as accurate.",
+    "gram.SKIP_ZEROS_ABOVE": "It chooses between two ways to form the same product.",
+    "limits.SURELY_FREE": "The system is asked more often, and grants the same.",
+    "sparse.FLAT": "A curvature above it dwarfs either regularization in any case.",
+    "system.UNFOLDED_UP_TO": "Small systems are folded too, which only takes longer.",
     # diagnosis
     "bundle.CONVEXITY_WEIGHT": "The weights are normalized afterwards, which cancels it.",
     "bundle.NNLS_STEPS": "At zero, SciPy applies its own limit.",
