@@ -50,13 +50,6 @@ def test_a_pole_on_the_boundary_is_kept_away_from():
     assert np.min(fun.points) > 1e-5
 
 
-def test_a_start_clearly_outside_is_no_answer():
-    fun = Recorded(distance_to(-5, 1.1))
-    row = LinearConstraint([1, 0], 1)
-    assert_solves(solve(fun, [0.99, 1], jac=gradient_to(-5, 1.1), constraints=row), [1, 1.1])
-    assert abs(fun.points[1][1] - 1) > 1e-3
-
-
 def test_the_first_step_follows_each_variables_size():
     unit = np.logspace(-2, 4, 7)
     res = solve(

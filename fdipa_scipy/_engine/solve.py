@@ -12,7 +12,8 @@ import numpy as np
 from .iteration import Iteration
 from .problem.problem import Problem
 from .start.boundary import back_at_the_boundary
-from .start.phase_one import ROUNDINGS, PhaseOne
+from .start.least_violation import ROUNDINGS
+from .start.phase_one import PhaseOne
 from .terms.arrays import EPS, TINY, max_norm
 from .terms.point import Iterate, Trial
 from .terms.state import Answer, Observer, Residuals, State, WarmStart

@@ -12,8 +12,8 @@ from scipy.sparse.linalg import lsqr
 
 from ..terms.arrays import Array, Matrix
 
-# The weight with which each span is drawn to its first guess. It only fixes what the rows leave
-# open.
+# Each span is drawn to its first guess with this weight, beside 1 for each coefficient. It is small
+# so that it decides only what the rows leave open.
 GUESS_WEIGHT = 1e-2
 
 

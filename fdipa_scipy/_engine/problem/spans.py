@@ -1,5 +1,6 @@
 """Corrects the spans that x0 left open, from the first derivatives.
 
+A variable that starts at or near zero shows no unit, so its span is only `guessed`.
 Over its span, a variable should move some function about as much as the function's other terms do.
 A small slope may be an accident, so no span grows beyond 1 here; the diagnosis does that.
 """
@@ -14,56 +15,69 @@ from ..terms.box import NOTHING, Box
 from ..terms.point import Iterate, Linearized
 from .equilibration import equilibrated_spans
 
-SWEEPS = 3  # through rows that tie a guessed variable to one that has been placed
-CANCELLED, REMAINDER = 1e-12, 0.1  # of its terms: a smaller constant is rounding, or curvature
-MISFIT = 3e4  # a guess within this factor is kept: the slope at one point is weak evidence
-FAR_EQUALITY = 30  # times its scale: such an h shows that the spans are too short
-ROUNDS = 4  # a difference over the wrong span gives only a bound, so it is taken again
+# A function's constant term counts as zero if it is below this share of the terms that were taken
+# off to find it. What is left is then only rounding or curvature, and shows no unit.
+NEGLIGIBLE_CONSTANT = 0.1
+# A guessed span is kept unless it is off by more than this factor, since the slope at one point is
+# weak evidence.
+TOLERATED_FACTOR = 3e4
+# An equality whose |h| is this many times its scale shows that the spans are too short. A step
+# moves a few spans at most, so it would take many steps to get there.
+FAR_EQUALITY = 30
+# With differences, the spans are corrected at most this many times. A difference over a span that
+# is far too long is itself wrong, so the first correction may fall short.
+ROUNDS = 2
 
 
 class FirstSpans:
-    """Acts once on the rows alone, which phase I needs, and once with the objective."""
+    """Corrects the box's spans twice: from the rows, for phase I, and then with the objective."""
 
     def __init__(self, box: Box, curved: Array, differenced: bool) -> None:
         self.box, self.curved = box, curved
         rounds = (ROUNDS if differenced else 1) if some(box.guessed) else 0
         self._is_first = True
-        self._rounds = {Linearized: rounds, Iterate: rounds}
+        self._rounds = {Linearized: rounds, Iterate: rounds}  # that are left, without f and with it
 
     def correct(self, point: Linearized) -> bool:
-        """True if a span changed."""
+        """Corrects the spans from the derivatives at the point. True if one changed."""
         if self._is_first and type(point) is Linearized:
             self._is_first = False
-            if _equilibrate(self.box, point, self.curved) or _reach_equalities(self.box, point):
+            if _equilibrate(self.box, point, self.curved) or _lengthen_for_equalities(
+                self.box, point
+            ):
                 return True
         if not (left := self._rounds[type(point)]):
             return False
-        changed = _correct(self.box, point, self.curved)
+        changed = _correct_guesses(self.box, point)
         self._rounds[type(point)] = left - 1 if changed else 0
         return changed
 
 
 def _equilibrate(box: Box, point: Linearized, curved: Array) -> bool:
-    """Acts if a guessed variable is all but lost in each linear row that it has a term in."""
+    """Takes the spans of the variables that start at zero from the linear rows' coefficients.
+
+    It acts, and returns True, only if one of them has a negligible share in each row that has it.
+    """
     linear = box.count + np.flatnonzero(curved[box.count :] == 0)
     if not (linear.size and some(unknown := box.guessed & (abs(box.start) < NOTHING))):
         return False
     slopes = point.jacobian[linear]
     shares = absolute(slopes).T.dot(1 / (point.row_scale + abs(point.rows) + TINY)[linear])
-    if not some(unknown & (shares > 0) & (shares * point.size < 1 / MISFIT)):
+    if not some(unknown & (shares > 0) & (shares * point.size < 1 / TOLERATED_FACTOR)):
         return False
     unknown &= shares > 0
     constants = abs(point.rows[linear] - slopes.dot(point.x))
-    constants[constants < CANCELLED * absolute(slopes).dot(abs(point.x))] = 0.0
+    constants[constants < NEGLIGIBLE_CONSTANT * absolute(slopes).dot(abs(point.x))] = 0.0
     box.learn(unknown, 0 * point.x, equilibrated_spans(slopes, constants, point.size, unknown))
     box.guessed = box.guessed & ~unknown
     return True
 
 
-def _reach_equalities(box: Box, point: Linearized) -> bool:
-    """An equality that is many spans away shows that its variables will move that far.
+def _lengthen_for_equalities(box: Box, point: Linearized) -> bool:
+    """Lengthens the spans of the variables in equalities that are many spans away. True if any.
 
-    Its slope at one point may be an accident, so only variables with two bounds are believed.
+    Those variables will have to move that far. But a small slope at one point may be an accident,
+    so only variables with two bounds are lengthened, to at most a small share of their width.
     """
     m = len(point.g)
     if not (point.h.size and some(far := point.equality_error > FAR_EQUALITY)):
@@ -79,13 +93,15 @@ def _reach_equalities(box: Box, point: Linearized) -> bool:
     return some(longer)
 
 
-def _correct(box: Box, point: Linearized, curved: Array) -> bool:
-    """Each verdict is against the first guess, so that the objective can overrule the rows."""
+def _correct_guesses(box: Box, point: Linearized) -> bool:
+    """Replaces the guessed spans that the slopes show to be far off. True if any changed.
+
+    Each span is judged against the first guess, so that the objective can overrule the rows.
+    """
     guessed, first = box.guessed & (abs(point.x) <= 1), box.first_unit
     if not some(guessed):
         return False
     size = np.where(guessed, np.maximum(first, abs(point.x)), point.size)
-    least = np.where(np.concatenate((curved[box.count :], [1.0])), REMAINDER, CANCELLED)
     slopes, values = point.jacobian[box.count :], point.rows[box.count :]
     if has_f := isinstance(point, Iterate):
         row, values = point.grad[None], np.concatenate((values, [point.f]))
@@ -96,32 +112,41 @@ def _correct(box: Box, point: Linearized, curved: Array) -> bool:
         )
     magnitudes, own = absolute(slopes), point.x * guessed
     constants = abs(values - slopes.dot(own))
-    constants[constants < least[: len(values)] * magnitudes.dot(abs(own))] = 0.0
-    asked = _asked(magnitudes, constants, size, guessed)
-    span = np.minimum(asked, 1.0)  # where nothing shows a unit, a start near zero stood for zero
+    constants[constants < NEGLIGIBLE_CONSTANT * magnitudes.dot(abs(own))] = 0.0
+    suggested = _suggested_spans(magnitudes, constants, size, guessed)
+    span = np.minimum(
+        suggested, 1.0
+    )  # where nothing shows a unit, a start near zero stood for zero
     span[span < NOTHING] = 1.0
     if not has_f:
-        span[asked == np.inf] = size[asked == np.inf]
+        span[suggested == np.inf] = size[suggested == np.inf]
     span = span.clip(abs(point.x), np.maximum(box.width, abs(point.x)))
-    span = np.where((span > MISFIT * first) | (span < size / MISFIT), span, first)
+    span = np.where(
+        (span > TOLERATED_FACTOR * first) | (span < size / TOLERATED_FACTOR), span, first
+    )
+    # A change of less than a decade is not worth new derivatives.
     changed = guessed & (abs(np.log10(np.maximum(span, abs(point.x)) / point.size)) > 1)
     box.learn(changed, 0 * size, span)
     return some(changed)
 
 
-def _asked(magnitudes: Matrix, constants: Array, size: Array, guessed: Array) -> Array:
-    """The span nearest to `size` that some row asks for; inf if no row depends on the variable."""
+def _suggested_spans(magnitudes: Matrix, constants: Array, size: Array, guessed: Array) -> Array:
+    """The span nearest to `size` that some function suggests; inf if none has the variable.
+
+    Function i suggests scale_i / |a_ij| for variable j, where scale_i is the sum of its constant
+    and its terms |a_ik| span_k. The first pass counts only the terms whose spans are known. The
+    second counts all, and so compares the variables that are left with each other.
+    """
     entries = magnitudes if is_dense(magnitudes) else magnitudes.data
     inverse = (entries > 0) / (entries + TINY)
     inverses = inverse if is_dense(magnitudes) else with_data(magnitudes, inverse)
-    span, open_ = size.copy(), guessed.copy()
-    for sweep in range(SWEEPS + 1):
-        # In the end, variables that nothing has placed are held against each other.
-        scale = constants + magnitudes.dot(span if sweep == SWEEPS else span * ~open_)
+    span, unknown = size.copy(), guessed.copy()
+    for counts_all in (False, True):
+        scale = constants + magnitudes.dot(span if counts_all else span * ~unknown)
         influence = magnitudes.T.dot((scale > 0) / (scale + TINY))
-        placed = open_ & (influence > 0)
-        span[placed] = size.clip(1 / influence, inverses.T.dot(scale))[placed]
-        if not some(open_ := open_ & ~placed):
+        found = unknown & (influence > 0)
+        span[found] = size.clip(1 / influence, inverses.T.dot(scale))[found]
+        if not some(unknown := unknown & ~found):
             break
-    span[open_] = np.inf
+    span[unknown] = np.inf
     return span

@@ -14,38 +14,39 @@ from ..terms.arrays import Array
 from ..terms.model import Model
 from ..terms.point import Iterate, Trial
 
-# The run goes back only if phase I moved less than this share of the variables' sizes.
-PUSHED = 0.05
-# A row is active at x0 if its linearization leaves less than this share of its slack there.
-TOUCHED = 0.5
-# The active rows must balance all but this share of the gradient.
-BORNE = 0.1
-# An x0 that is farther from the boundary than this share of the way back is no answer.
-OFF = 0.01
-# The way back leaves this share of each slack.
-KEPT = 1e-8
-# This many points are tried. The second knows the curvature of the rows.
+# The run goes back only if phase I moved x by less than this share of its spans. After a longer
+# move, the derivatives inside say little about x0.
+LONGEST_RETURN = 0.05
+# A row counts as active at x0 if its linearization leaves it less than this share of the slack that
+# it has inside. The rows that phase I moved away from have none, and the others nearly all.
+ACTIVE_SLACK = 0.5
+# The active rows' multipliers must balance all but this share of the gradient. The rest allows for
+# the change in the gradient over phase I's move.
+MOST_UNBALANCED = 0.1
+# The way back leaves this share of each slack: so little that an answer passes the optimality test
+# at once, and yet more than rounding.
+SLACK_LEFT = 1e-8
+# This many points are tried. If the first is outside, it shows the rows' curvature to the second.
 TRIES = 2
 
 
 def back_at_the_boundary(model: Model, point: Iterate, x0: Array) -> Trial | None:
-    """An interior point much closer to x0 than `point`, if that promises to be worth a gradient."""
+    """An interior point much closer to x0 than `point`, if x0 seems to be near a KKT point."""
     back, m = x0 - point.x, model.m
-    if not (m and point.grad.dot(back) < 0 and point.relative_length(back) < PUSHED):
+    if not (m and point.grad.dot(back) < 0 and point.relative_length(back) < LONGEST_RETURN):
         return None
-    touched = np.ones(len(point.rows), bool)
-    touched[:m] = point.g + point.jacobian.dot(back)[:m] > TOUCHED * point.g
+    active = np.ones(len(point.rows), bool)
+    active[:m] = point.g + point.jacobian.dot(back)[:m] > ACTIVE_SLACK * point.g
     descent = -point.grad * point.size**2
-    left = project(model, point, descent, touched, np.zeros(len(touched)))
-    if not np.linalg.norm(left / point.size) < BORNE * np.linalg.norm(descent / point.size):
+    projected = project(model, point, descent, active, np.zeros(len(active)))
+    unbalanced = np.linalg.norm(projected / point.size)
+    if not unbalanced < MOST_UNBALANCED * np.linalg.norm(descent / point.size):
         return None
-    aim = np.append((1 - 2 * KEPT) * point.g, point.h)
-    wanted, back = back, project(model, point, back, touched, aim)
-    if point.relative_length(back - wanted) > OFF * point.relative_length(wanted):
-        return None
+    # If x0 is outside, or off the equalities, the way back ends at its projection.
+    back = project(model, point, back, active, np.append((1 - 2 * SLACK_LEFT) * point.g, point.h))
     change = point.jacobian.dot(back)[:m]
     for _ in range(TRIES):
-        share = min(1.0, (1 - KEPT) * distance_to_zero(point.g, change))
+        share = min(1.0, (1 - SLACK_LEFT) * distance_to_zero(point.g, change))
         trial = model.evaluate(point.x + (back := share * back))
         if trial is None or trial.inside:
             return trial

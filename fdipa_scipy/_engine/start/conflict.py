@@ -9,15 +9,19 @@ from scipy.optimize import linprog
 from ..terms.arrays import Array
 from ..terms.model import Model
 from ..terms.point import Linearized
+from .least_violation import LEAST_MULTIPLIER
 
-# A least violation above this share of the rows' scales is more than rounding.
-CONFLICT = 1e-6
-# A multiplier of the linear program above this is more than rounding.
-RESISTS = 1e-9
+# Linear rows conflict if their least violation exceeds this share of their scales. It is ten times
+# the tolerance to which `linprog` meets its constraints.
+LEAST_CONFLICT = 1e-6
 
 
 def conflicting_linear_rows(model: Model, point: Linearized) -> Array:
-    """The rows that hold up min t, where no linear row is violated by more than t; or none."""
+    """The linear rows that cannot be met together, or none if all can.
+
+    It solves min t subject to g_i <= t scale_i and |h_i| <= t scale_i, within the bounds. If the
+    least t is positive, the rows that have a multiplier are in conflict.
+    """
     linear = np.flatnonzero(model.curved == 0)
     rows = np.concatenate((linear, linear[linear >= model.m]))  # an equality has two sides
     scale = np.maximum(point.row_scale, abs(point.rows))[rows]
@@ -26,13 +30,13 @@ def conflicting_linear_rows(model: Model, point: Linearized) -> Array:
     normals = (
         sparse.diags(1 / scale) @ sparse.csr_matrix(point.jacobian)[rows] @ sparse.diags(point.size)
     )
-    gives = (rows >= model.box.count).astype(float)
+    is_elastic = (rows >= model.box.count).astype(float)
     found = linprog(
         np.eye(1, model.n + 1, model.n)[0],
-        sparse.hstack((normals, -gives[:, None]), "csr"),
+        sparse.hstack((normals, -is_elastic[:, None]), "csr"),
         -point.rows[rows] / scale,
         bounds=[(None, None)] * model.n + [(0, None)],
     )
-    if found.status != 0 or found.fun <= CONFLICT:
+    if found.status != 0 or found.fun <= LEAST_CONFLICT:
         return rows[:0]
-    return np.unique(rows[abs(found.ineqlin.marginals) > RESISTS])
+    return np.unique(rows[abs(found.ineqlin.marginals) > LEAST_MULTIPLIER])

@@ -1,4 +1,4 @@
-"""Phase I as a problem for the engine itself."""
+"""The elastic problem, whose answer has the least violation, as a model for the engine's loop."""
 
 from __future__ import annotations
 
@@ -11,12 +11,9 @@ from ..terms.box import Box
 from ..terms.model import Model
 from ..terms.point import Gradient, Iterate, Jacobian, Linearized, Trial
 
-# This relative curvature keeps x from drifting off to where the rows are slackest.
-ANCHOR = 1e-3
-# The first z is this many times the worst violation, plus LEAST_Z.
-HEADROOM = 1.5
-# The first z is at least this.
-LEAST_Z = 1e-2
+# The exact Hessian gets a proximal term of this many times |z| / span^2. The objective z has no
+# curvature of its own, so without it x would drift off to where the rows are slackest.
+PROXIMAL_WEIGHT = 1e-3
 
 
 class Elastic(Model):
@@ -30,6 +27,7 @@ class Elastic(Model):
         self._lifted: tuple[Matrix, Matrix] = EMPTY, EMPTY
         held = problem.m + np.flatnonzero(equalities)
         # The extra row, z > -1, keeps the problem bounded while the equalities are not yet met.
+        # Row i is problem.rows[picked[i]] * taken[i] + z * z_column[i], less 1 for the extra row.
         self.picked = np.concatenate((np.arange(problem.m), [0], held))
         self.taken = np.ones(len(self.picked))
         self.taken[problem.m] = 0.0
@@ -38,7 +36,8 @@ class Elastic(Model):
         self.z_column[problem.m] = -1.0
         general = (origin.g / scale[: problem.m])[~problem.guards]
         worst = max(largest(general), 0.0) if general.size else 0.0
-        start = np.append(origin.x, HEADROOM * worst + LEAST_Z)
+        # Each row starts with a slack of its own scale plus the worst violation.
+        start = np.append(origin.x, 2 * worst + 1)
         box = Box(
             np.append(problem.box.lower, -np.inf), np.append(problem.box.upper, np.inf), start
         )
@@ -49,6 +48,7 @@ class Elastic(Model):
         self.start = self._lift(start, origin)
 
     def _lift(self, x: Array, origin: Trial) -> Trial[Trial]:
+        """The trial of the elastic problem at x, from that of the user's problem."""
         rows = origin.rows[self.picked] * self.taken + x[-1] * self.z_column
         rows[self.m - 1] -= 1.0
         return Trial(x, rows, self.m, origin)
@@ -71,6 +71,7 @@ class Elastic(Model):
         return Jacobian(self._lifted[1])
 
     def _with_z(self, rows: Matrix) -> Matrix:
+        """The picked rows of the user's Jacobian, with the extra row and the column of z."""
         if is_dense(rows):
             return np.column_stack((rows * self.taken[:, None], self.z_column))
         rows.data[rows.indptr[self.m - 1] : rows.indptr[self.m]] = 0.0
@@ -81,10 +82,10 @@ class Elastic(Model):
         hessian = self.problem.constraint_hessian(point.source, weights)
         if hessian is None:
             return None
-        anchor = np.append(ANCHOR * abs(point.f) / point.size[:-1] ** 2, 0.0)
+        proximal = np.append(PROXIMAL_WEIGHT * abs(point.f) / point.size[:-1] ** 2, 0.0)
         if is_dense(hessian):
-            return np.pad(hessian, (0, 1)) + np.diag(anchor)
+            return np.pad(hessian, (0, 1)) + np.diag(proximal)
         indptr = np.append(hessian.indptr, hessian.indptr[-1])
         padded = sparse.csr_matrix((hessian.data, hessian.indices, indptr), shape=(self.n, self.n))
         steps = np.arange(self.n + 1, dtype=indptr.dtype)
-        return padded + sparse.csr_matrix((anchor, steps[:-1], steps), padded.shape)
+        return padded + sparse.csr_matrix((proximal, steps[:-1], steps), padded.shape)

@@ -1,4 +1,4 @@
-"""Finds inequalities that can only hold with equality, and so leave no interior."""
+"""Finds ties: inequalities that can only hold with equality, and so leave no interior."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from ..terms.arrays import EMPTY, TINY, Array, dense, some
 from ..terms.model import Model
 from ..terms.point import Linearized
 
-# The tight rows are factored only if they have at most this many entries.
+# The active rows are written out and factored only if they have at most this many entries, which
+# bounds the memory and the time. Larger ties are loosened instead.
 FACTORED_UP_TO = 4_000_000
 
 
@@ -43,6 +44,8 @@ def opposing_pairs(model: Model, point: Linearized, rounding: Array) -> Tie | No
 def _multiples(model: Model, point: Linearized) -> tuple[Array, Array, Array]:
     """Rows whose linearizations are multiples: the first of each kind, another, and their ratio."""
     rows = np.flatnonzero(~model.guards & (point.row_scale[: model.m] > 0))
+    # Equal rows are found by hashing: each row's value and its slopes along two arbitrary
+    # directions are scaled, rounded and mixed into one number, which a negative factor negates.
     directions = np.cos(np.outer(np.arange(1.0, model.n + 1) ** 2, (1.0, 2.5)))
     slopes = point.jacobian.dot(directions * point.size[:, None])[rows]
     marks = np.column_stack((slopes, point.g[rows])) / point.row_scale[rows, None]
@@ -55,8 +58,12 @@ def _multiples(model: Model, point: Linearized) -> tuple[Array, Array, Array]:
     return rows[first], rows[others], slopes[others, 0] / slopes[first, 0]
 
 
-def flat_face(model: Model, point: Linearized, rows: Array, weights: Array) -> Tie | None:
-    """Ties straight rows whose weighted sum is zero, and keeps as many as are independent."""
+def implicit_equalities(model: Model, point: Linearized, rows: Array, weights: Array) -> Tie | None:
+    """The tie of linear `rows` whose weighted sum is zero, or None if it cannot be made.
+
+    A pivoted QR factorization picks the independent rows, which become equalities. Bounds among the
+    rows fix their variables. A guard that is in force is never tied.
+    """
     bound = rows < model.box.count
     if (
         bound.all()
