@@ -6,6 +6,17 @@ from pathlib import Path
 import pytest
 
 TESTS = Path(__file__).parent
+FINISHED_ROOMS = [
+    "terms",
+    "linear",
+    "curvature",
+    "scales",
+    "step",
+    "stopping",
+    "diagnosis",
+    "supervisor",
+    "solve",
+]
 
 
 @pytest.fixture(scope="module")
@@ -43,3 +54,19 @@ def test_each_name_stands_for_one_threshold(tools, marked):
         for name in marked | larger | smaller
         if sum(catalogue.is_named(key, name) for key in catalogue.thresholds) != 1
     }
+
+
+@pytest.mark.parametrize("room", FINISHED_ROOMS)
+def test_each_threshold_has_a_test_or_is_harmless_both_ways(room, tools, marked):
+    catalogue, larger, smaller = tools
+
+    def is_among(names, key):
+        return any(catalogue.is_named(key, name) for name in names)
+
+    assert any(module.split(".")[0] == room for module in catalogue.trees)
+    assert not [
+        ".".join(key)
+        for key in catalogue.thresholds
+        if key[0].split(".")[0] == room
+        and not (is_among(marked, key) or (is_among(larger, key) and is_among(smaller, key)))
+    ]
