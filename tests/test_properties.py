@@ -248,3 +248,15 @@ def test_assert_kkt_names_what_fails():
 def test_an_unknown_kind_is_refused():
     with pytest.raises(ValueError, match="`kinds`"):
         planted_problems(["milp"])
+
+
+@pytest.mark.parametrize(
+    ("bounds", "rows", "equalities"),
+    [
+        (5 * ["weak"] + ["active"], [], 2),
+        (["active", "active", "inactive", "active", "weak", "weak"], ["weak", "weak", "active"], 2),
+        (["active", "active", "weak", "inactive", "active", "weak"], ["duplicate", "weak"], 1),
+    ],
+)
+def test_an_answer_that_no_step_improves_is_confirmed_in_new_spans(bounds, rows, equalities):
+    assert_solves_moved(plant("qp", bounds, rows, equalities, 0.0, 171), 705, 6, 4, 0)

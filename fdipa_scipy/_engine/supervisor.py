@@ -14,7 +14,8 @@ from .scales.spans import Spans, lengthened_first_spans, shortened_spans
 from .step.direction import Direction
 from .step.search import Rejection, Step
 from .stopping import symptoms
-from .stopping.optimality import KKTErrors, judge, keeps_gradient
+from .stopping.multipliers import least_squares_multipliers
+from .stopping.optimality import KKTErrors, judge, keeps_gradient, residual_to_remove
 from .stopping.progress import WINDOW, Progress, StepRecord
 from .stopping.stall import Occasion
 from .stopping.tolerances import choose_targets
@@ -95,6 +96,16 @@ class Supervisor:
         if state.best.point is point:
             state.best = state.answer
 
+    def _test_with_best_multipliers(self) -> None:
+        """A stuck point may be acceptable, with other multipliers than its steps have found."""
+        model, state, point = self.model, self.state, self.state.point
+        if state.residuals.acceptable or (multipliers := least_squares_multipliers(point)) is None:
+            return
+        errors = KKTErrors(model, point, self.scales, multipliers, residual_to_remove(model, point))
+        if (residuals := judge(errors, math.inf, self.targets, self.progress)).acceptable:
+            state.residuals = residuals
+            self.progress.record_residuals(point, residuals)
+
     def record_rejections(self, direction: Direction, rejected: list[Rejection]) -> bool:
         """Takes in the failed trials of a search. True if they suggest a wrong gradient."""
         point, progress = self.state.point, self.progress
@@ -168,6 +179,8 @@ class Supervisor:
         `shifted` says that B has needed a shift, and `begin` starts lambda, B and c afresh.
         """
         state, progress = self.state, self.progress
+        if occasion is Occasion.STUCK and self.settings.diagnosis:
+            self._test_with_best_multipliers()
         # The rows' curvature was in B only if a step had given them multipliers.
         has_multipliers = progress.steps_since_restart > 0 or not self.model.is_curved
         convex = self.curvature.b.exact and has_multipliers
