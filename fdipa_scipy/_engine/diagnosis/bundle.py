@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from itertools import compress
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import nnls
 
@@ -21,6 +25,15 @@ CONVEXITY_WEIGHT = 1e3
 NNLS_STEPS = 30
 
 
+class _Cut(NamedTuple):
+    """One gradient of the bundle."""
+
+    column: Array  # the gradient times the spans, its error as a model, and 1 for f or else 0
+    source: Linearized  # where it was taken
+    function: int  # 0 for f, and 1 + i for row i
+    multiplier: float  # of that row, for a weight of one
+
+
 class Bundle:
     """Gradients of f and of the nearly active rows, each with its error as a model at the point."""
 
@@ -29,50 +42,60 @@ class Bundle:
         near = point.g > -CLOSE * point.row_scale[: self.m]
         self.rows = np.concatenate((near.nonzero()[0], np.arange(self.m, len(point.rows))))
         self.normals = dense(point.jacobian[self.rows]) * point.size
-        self.columns: list[Array] = []  # the gradient times the spans, the error, 1 for f or 0
-        self.owners: list[tuple[int, float]] = []  # the row, and the multiplier of a unit weight
-        self.has_gradient = False
-        self._add_rows(self.rows, self.normals, point.rows[self.rows])
+        self.cuts: list[_Cut] = []
+        self.mixed: list[_Cut] = []  # those that the latest mix has used
+        self._add_rows(point, self.rows, self.normals, point.rows[self.rows])
+
+    @property
+    def has_gradient(self) -> bool:
+        return any(not cut.function for cut in self.cuts)
 
     def add(self, near: Linearized) -> None:
         point, back = self.point, (self.point.x - near.x) / self.point.size
         if isinstance(near, Iterate):
             gradient = near.grad * point.size
             error = abs(near.f + gradient.dot(back) - point.f)
-            self.columns.append(np.append(gradient, (error, self.slope)) / self.slope)
-            self.owners.append((0, 0.0))
-            self.has_gradient = True
+            column = np.append(gradient, (error, self.slope)) / self.slope
+            self.cuts.append(_Cut(column, near, 0, 0.0))
         # A smooth row adds nothing, and large weights on its slight turn could cancel any slope.
         normals = dense(near.jacobian[self.rows]) * point.size
         turned = abs(normals - self.normals).sum(axis=1) > LEAST_TURN * point.row_scale[self.rows]
         values = near.rows[self.rows] + normals.dot(back)
-        self._add_rows(self.rows[turned], normals[turned], values[turned])
+        self._add_rows(near, self.rows[turned], normals[turned], values[turned])
 
     def shortest_mix(self) -> tuple[Array, float, Array]:
         """The shortest mix, its error and its multipliers; the first two relative to the slope."""
-        matrix, target = np.array(self.columns).T, np.zeros(len(self.point.x) + 2)
+        columns, _, functions, multipliers = zip(*self.cuts, strict=True)
+        matrix, target = np.array(columns).T, np.zeros(len(self.point.x) + 2)
         emphasis = np.ones(len(target))
         emphasis[-2:] = STATIONARITY / GAP, CONVEXITY_WEIGHT
         target[-1] = CONVEXITY_WEIGHT
         try:
-            weights = nnls(
-                matrix * emphasis[:, None], target, maxiter=NNLS_STEPS * len(self.owners)
-            )[0]
+            weights = nnls(matrix * emphasis[:, None], target, maxiter=NNLS_STEPS * len(columns))[0]
         except (RuntimeError, ValueError):
             weights = matrix[-1]
         weights = weights / (matrix[-1].dot(weights) + TINY)
-        mixed, (rows, units) = matrix.dot(weights), zip(*self.owners, strict=True)
-        count = len(self.point.rows)
-        return mixed[:-2], mixed.item(-2), np.bincount(rows, weights * units, count)[:count]
+        self.mixed = list(compress(self.cuts, weights > 0))
+        mixed, count = matrix.dot(weights), 1 + len(self.point.rows)
+        return mixed[:-2], mixed.item(-2), np.bincount(functions, weights * multipliers, count)[1:]
+
+    def drop(self, unsound: Callable[[Linearized], Array]) -> bool:
+        """Drops the latest mix's gradients that are `unsound`, which has a flag for each function.
+
+        False if there are none.
+        """
+        dropped = {(c.source, c.function) for c in self.mixed if unsound(c.source)[c.function]}
+        self.cuts = [cut for cut in self.cuts if (cut.source, cut.function) not in dropped]
+        return bool(dropped)
 
     def spread(self) -> float:
         """By how much the gradients of f differ, relative to the slope."""
-        gradients = np.array([column[:-2] for column in self.columns if column[-1]])
+        gradients = np.array([cut.column[:-2] for cut in self.cuts if not cut.function])
         return max_norm(np.ptp(gradients, axis=0))
 
-    def _add_rows(self, rows: Array, normals: Array, values: Array) -> None:
+    def _add_rows(self, source: Linearized, rows: Array, normals: Array, values: Array) -> None:
         for row, normal, value in zip(rows, normals, values, strict=True):
             length = max_norm(normal) + TINY
             for sign in (1, -1) if row >= self.m else (1,):
-                self.columns.append(np.append(sign * normal, (abs(value), 0.0)) / length)
-                self.owners.append((row, sign * self.slope / length))
+                column = np.append(sign * normal, (abs(value), 0.0)) / length
+                self.cuts.append(_Cut(column, source, 1 + row, sign * self.slope / length))

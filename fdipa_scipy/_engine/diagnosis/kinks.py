@@ -6,17 +6,20 @@ not suffice, more gradients are sampled along what is left, as a bundle method w
 
 from __future__ import annotations
 
+from functools import cache, partial
+
 import numpy as np
 
+from ..stopping.optimality import NOISE_MARGIN
 from ..stopping.symptoms import LEAST_JUMP
-from ..terms.arrays import TINY, Array, absolute, every, max_norm
-from ..terms.point import Iterate, Trial
+from ..terms.arrays import TINY, Array, absolute, every, max_norm, some
+from ..terms.point import Iterate, Linearized, Trial
 from ..terms.state import Residuals
 from ..terms.status import Cause, Status, Verdict
 from .bundle import GAP, STATIONARITY, Bundle
 from .case import Case, Finding
 from .neighbourhood import CURVED_PUSH, Neighbourhood, meet_equalities
-from .noise import MET
+from .noise import MET, jumps_elsewhere
 
 # A kink is looked for again only after f has fallen by this share of the gradient.
 LEAST_FALL = 1e-9
@@ -59,7 +62,10 @@ def kink(case: Case) -> Finding | None:
         return None
     places.append(point.f)
     point = _with_even_spans(case)
-    if not _bends_like_a_kink(case, point):
+    rough, jumps = _roughness(case, point)
+    if jumps and (found := jumps_elsewhere(case)):
+        return found
+    if not rough:
         return Finding(at_kink=False)
     return _end_at_kink(case, point, pinned=False) or Finding(at_kink=True)
 
@@ -132,14 +138,18 @@ def _slope(case: Case, point: Iterate) -> float:
     return case.capped_gradient(point) + TINY
 
 
-def _bends_like_a_kink(case: Case, point: Iterate) -> bool:
-    """By second differences of f and the nearly active rows over two lengths: six points."""
+def _roughness(case: Case, point: Iterate) -> tuple[bool, bool]:
+    """Whether f or a nearly active row is not smooth here, and whether its very value jumps.
+
+    It takes second differences over two lengths: six points.
+    """
     model = case.model
-    around = Neighbourhood(model, point, TEST_LENGTH)
-    random = np.random.default_rng(0).uniform(-1, 1, model.n)
-    move = around.tangent(random) + around.inward(0.0, RANDOM_SHARE)
+    # The line crosses the nonlinear equalities, since the kink may be theirs.
+    around = Neighbourhood(model, point, TEST_LENGTH, curved_equalities=False)
+    move = around.tangent(np.random.default_rng(0).uniform(-1, 1, model.n))
     push = around.inward(INWARD_SHARE + CURVED_PUSH * TEST_LENGTH * move.dot(move) * model.curved)
-    scales = np.append(_slope(case, point), np.where(around.held, around.norms, np.inf))
+    scales = np.append(_slope(case, point), around.norms)
+    scales[1 : 1 + model.m][~around.held[: model.m]] = np.inf
 
     def bend(length: float, centre: Array, move: Array) -> Array:
         ahead, middle, behind = (
@@ -150,7 +160,8 @@ def _bends_like_a_kink(case: Case, point: Iterate) -> bool:
     long, short = (bend(length, push, move) for length in (TEST_LENGTH, TEST_LENGTH / SHORTER))
     ratio = long / (SHORTER**2 * short)
     smooth = (ratio > 1 / SMOOTH_SPREAD) & (ratio < SMOOTH_SPREAD)
-    return bool(((long > LEAST_JUMP * TEST_LENGTH * scales) & ~smooth).any())
+    rough = (long > LEAST_JUMP * TEST_LENGTH * scales) & ~smooth
+    return some(rough), some(rough & (long < SMOOTH_SPREAD * short))
 
 
 def _values(case: Case, point: Iterate, move: Array) -> Array:
@@ -158,6 +169,27 @@ def _values(case: Case, point: Iterate, move: Array) -> Array:
     if (trial := case.model.evaluate(point.x + move * point.size)) is None:
         return np.full(len(point.rows) + 1, np.nan)
     return np.append(case.model.objective(trial), trial.rows)
+
+
+def _blended_gradients(case: Case, point: Iterate, near: Linearized) -> Array:
+    """For f and each row, whether its differences at `near` may have straddled a kink.
+
+    Each entry of such a gradient blends the two sides in its own proportion, so that it is no
+    subgradient, and could cancel a slope along the kink. It then fails to predict one more step.
+    """
+    model, step = case.model, point.accuracy.step
+    around = Neighbourhood(model, point, TEST_LENGTH, curved_equalities=False)
+    move = around.tangent(np.random.default_rng(1).uniform(-1, 1, model.n))
+    move += around.inward(RANDOM_SHARE)
+    move *= step * near.size / (max_norm(move) + TINY)
+    found = _values(case, point, (near.x + move - point.x) / point.size)
+    f = near.f + near.grad.dot(move) if isinstance(near, Iterate) else np.nan
+    error = abs(found - np.append(f, near.rows + near.jacobian.dot(move)))
+    scales = np.append(
+        abs(near.grad).dot(near.size) if isinstance(near, Iterate) else 0.0, near.row_scale
+    )
+    noise = NOISE_MARGIN * np.append(point.accuracy.noise.value, near.row_rounding)
+    return error > STATIONARITY * step * scales + noise
 
 
 def _stationary_mix(
@@ -177,6 +209,7 @@ def _stationary_mix(
     around = Neighbourhood(model, point, max(SAMPLE_RADIUS, least))
     left = point.lagrangian_gradient(residuals.multipliers) * point.size
     random, shortest, failures = np.random.default_rng(0), np.inf, 0
+    blended = cache(partial(_blended_gradients, case, point))
     for sample in range(MOST_SAMPLES):
         if bundle.has_gradient:
             left, gap, multipliers = bundle.shortest_mix()
@@ -188,6 +221,9 @@ def _stationary_mix(
                 fell and share_of_f > VANISHING_GAP_PER_F
             )
             if (error := max_norm(left)) <= STATIONARITY and gap <= GAP and not unclear:
+                if least and bundle.drop(blended):
+                    failures = 0
+                    continue
                 kinked = not pinned or bundle.spread() > LEAST_JUMP
                 found = residuals._replace(multipliers=multipliers, error=error)
                 return found if kinked else None, None

@@ -25,11 +25,16 @@ STRAIGHT_PUSH = 1e-6
 class Neighbourhood:
     """Vectors are in spans, and no variable moves by more than `reach` of its own."""
 
-    def __init__(self, model: Model, point: Iterate, reach: float) -> None:
+    def __init__(
+        self, model: Model, point: Iterate, reach: float, curved_equalities: bool = True
+    ) -> None:
+        """The nonlinear equalities are held too, unless `curved_equalities` is False."""
         self.model, self.point, self.reach = model, point, reach
         self.norms, metric = row_norms(point.jacobian, point.size), point.size**-2
         self.held = np.ones(len(point.rows), bool)
         self.held[: model.m] = point.g > -2 * reach * self.norms[: model.m]
+        if not curved_equalities:
+            self.held[model.m :] = model.curved[model.m :] == 0
         softness = np.where(self.held, HELD, IGNORED) * self.norms**2 + TINY
         self.system = KKTSystem(model.box)
         self.usable = self.system.factor(metric, point.jacobian, softness, metric)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from itertools import product
+
 import numpy as np
 
 from ..stopping.stall import Occasion
+from ..stopping.symptoms import gradient_jumped
 from ..terms.arrays import EPS
 from ..terms.point import Noise
 from .case import Case, Finding
@@ -26,7 +29,15 @@ MET = 1e-9
 
 
 def forward_differences_near_the_answer(case: Case) -> Finding | None:
-    return forward_differences(case) if case.residuals.error < FORWARD_ERROR else None
+    """They are the likely cause, unless the gradient has jumped close by, as at a kink."""
+    point, multipliers = case.point, case.residuals.multipliers
+    if not (point.accuracy.forward_step and case.residuals.error < FORWARD_ERROR):
+        return None
+    for near in case.progress.close_iterates:
+        distance = point.relative_length(near.x - point.x)
+        if gradient_jumped(near, point, multipliers, distance, case.gradient_scale):
+            return None
+    return forward_differences(case)
 
 
 def forward_differences(case: Case) -> Finding | None:
@@ -71,6 +82,19 @@ def solver_jumps(case: Case) -> Finding | None:
     return _wiggles(case) if case.nearly_feasible and (repeated or case.progress.at_kink) else None
 
 
+def jumps_elsewhere(case: Case) -> Finding | None:
+    """The point lies at a jump. If there is another one further off, they are a solver's noise."""
+    for spacing, offset in product(COARSE_SPACINGS[::-1], (1, POINTS)):
+        found = estimate_noise(case, spacing, offset)
+        if found is not None and _is_larger(case, Noise(found.value)):
+            return _coarse_noise(case, found.value)
+    return None
+
+
+def _coarse_noise(case: Case, value: float) -> Finding:
+    return Finding(noise=case.scales.noise._replace(value=value, measured=True, coarse=True))
+
+
 def equalities_upset_by_noise(case: Case) -> Finding | None:
     """Steps that follow noise keep upsetting the equalities, so they are met by themselves."""
     residuals = case.residuals
@@ -99,9 +123,7 @@ def _wiggles(case: Case) -> Finding | None:
     while len(tried) < len(COARSE_SPACINGS):
         tried.append(case.point.f)
         if value := _noise_in_two_places(case, COARSE_SPACINGS[len(tried) - 1]):
-            return Finding(
-                noise=case.scales.noise._replace(value=value, measured=True, coarse=True)
-            )
+            return _coarse_noise(case, value)
     return None
 
 

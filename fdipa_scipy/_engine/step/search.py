@@ -136,15 +136,15 @@ class Arc(Search):
             if change == 0 and -t * slope < most_noise:  # f is too coarse to show it
                 rounding = max(rounding, -t * slope)
             allowed = t * self.eta * slope + rounding
-            if allowed < change <= allowed + path.cost_of_missed_bend(trial, rise) and path.correct(
-                trial
-            ):
-                continue
+            if allowed < change <= allowed + path.cost_of_missed_bend(trial, rise):
+                worth_bending = t == path.first or _is_resolved(point, path.step)
+                if worth_bending and path.correct(trial):
+                    continue
             if self._accepts(t, f, change, allowed):
                 yield Step(trial, f, t, t / path.first, -change > SIGNIFICANT * rounding)
             if rounding < self._noise_seen(slope) <= most_noise:
                 return  # it has to be measured
-            if point.relative_length(path.step) < RESOLVED * point.accuracy.forward_step:
+            if not _is_resolved(point, path.step):
                 return
             path.shorten(self._shrink(t * slope, change) * t)
 
@@ -196,6 +196,10 @@ class Arc(Search):
         (longer, before, _), (t, rise, _) = self.rejected[-2:]
         steady = rise > math.sqrt(t / longer) * before > 0 and rise > -t * slope
         return SCATTER * rise if steady else 0.0
+
+
+def _is_resolved(point: Iterate, step: Array) -> bool:
+    return point.relative_length(step) >= RESOLVED * point.accuracy.forward_step
 
 
 SEARCHES: dict[str, type[Search]] = {"arc": Arc, "line": Line}
