@@ -15,7 +15,7 @@ from .step.direction import Direction
 from .step.search import Rejection, Step
 from .stopping import symptoms
 from .stopping.multipliers import least_squares_multipliers
-from .stopping.optimality import KKTErrors, judge, keeps_gradient, residual_to_remove
+from .stopping.optimality import NOISE_MARGIN, KKTErrors, judge, keeps_gradient, residual_to_remove
 from .stopping.progress import WINDOW, Progress, StepRecord
 from .stopping.stall import Occasion
 from .stopping.tolerances import choose_targets
@@ -96,15 +96,28 @@ class Supervisor:
         if state.best.point is point:
             state.best = state.answer
 
-    def _test_with_best_multipliers(self) -> None:
-        """A stuck point may be acceptable, with other multipliers than its steps have found."""
-        model, state, point = self.model, self.state, self.state.point
-        if state.residuals.acceptable or (multipliers := least_squares_multipliers(point)) is None:
+    def _look_for_an_acceptable_point(self) -> None:
+        """Tests a stuck point again with the multipliers that suit it best. That calls nothing.
+
+        Once a solver's jumps are known, earlier iterates may turn out to have been within them.
+        """
+        model, state, noise = self.model, self.state, self.scales.noise
+        if state.residuals.acceptable:
             return
-        errors = KKTErrors(model, point, self.scales, multipliers, residual_to_remove(model, point))
-        if (residuals := judge(errors, math.inf, self.targets, self.progress)).acceptable:
-            state.residuals = residuals
-            self.progress.record_residuals(point, residuals)
+        candidates = [state.point]
+        if noise.coarse:
+            highest = state.best.f + NOISE_MARGIN * noise.value
+            earlier = reversed(self.progress.iterates)
+            candidates += [point.with_noise(noise.value) for point in earlier if point.f < highest]
+        for point in candidates:
+            if (multipliers := least_squares_multipliers(point)) is None:
+                return
+            residual = residual_to_remove(model, point)
+            errors = KKTErrors(model, point, self.scales, multipliers, residual)
+            if (residuals := judge(errors, math.inf, self.targets, self.progress)).acceptable:
+                self.progress.acceptable = Answer(point, point.f, residuals)
+                state.residuals = residuals if point is state.point else state.residuals
+                return
 
     def record_rejections(self, direction: Direction, rejected: list[Rejection]) -> bool:
         """Takes in the failed trials of a search. True if they suggest a wrong gradient."""
@@ -180,7 +193,7 @@ class Supervisor:
         """
         state, progress = self.state, self.progress
         if occasion is Occasion.STUCK and self.settings.diagnosis:
-            self._test_with_best_multipliers()
+            self._look_for_an_acceptable_point()
         # The rows' curvature was in B only if a step had given them multipliers.
         has_multipliers = progress.steps_since_restart > 0 or not self.model.is_curved
         convex = self.curvature.b.exact and has_multipliers

@@ -30,8 +30,8 @@ CHECKS: list[tuple[Check, set[Occasion]]] = [
     (noise.fine_noise, {SOLVED, SLOW, STUCK}),
     (noise.more_noise_than_known, {SLOW, STUCK}),
     (noise.equalities_upset_by_noise, {SLOW, STUCK}),
-    # A kink.
-    (kinks.kink, {SLOW, STUCK}),
+    # A kink, or one of a solver's jumps.
+    (kinks.kink_or_jump, {SLOW, STUCK}),
     # Neither was found, so the differences themselves are in doubt.
     (noise.forward_differences, {STUCK}),
     (spans.long_difference_steps, {SOLVED, STUCK}),

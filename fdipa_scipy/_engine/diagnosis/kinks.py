@@ -12,29 +12,25 @@ import numpy as np
 
 from ..stopping.optimality import NOISE_MARGIN
 from ..stopping.symptoms import LEAST_JUMP
-from ..terms.arrays import TINY, Array, absolute, every, max_norm, some
+from ..terms.arrays import TINY, Array, absolute, every, max_norm
 from ..terms.point import Iterate, Linearized, Trial
 from ..terms.state import Residuals
 from ..terms.status import Cause, Status, Verdict
 from .bundle import GAP, STATIONARITY, Bundle
 from .case import Case, Finding
-from .neighbourhood import CURVED_PUSH, Neighbourhood, meet_equalities
-from .noise import MET, jumps_elsewhere
+from .neighbourhood import Neighbourhood, meet_equalities
+from .noise import MET, jump_as_noise
+from .roughness import INWARD_SHARE, TEST_LENGTH, roughness, values_at
 
 # A kink is looked for again only after f has fallen by this share of the gradient.
 LEAST_FALL = 1e-9
-# Second differences are taken over this length, in spans, and over one this many times shorter.
-TEST_LENGTH = 1e-4
-SHORTER = 4
-# For a smooth function their ratio is SHORTER^2, to within this factor. For a kink it is SHORTER.
-SMOOTH_SPREAD = 1.33
 # Gradients are sampled this far off, in spans, but at least this many difference steps off, since
 # a sample nearer to the kink has a blend of both slopes.
 SAMPLE_RADIUS = 1e-5
 CLEAR_STEPS = 100
-# A sample's move has this share at random, and this share inward.
+# A sample moves along the shortest mix. Any other part of its move, at random or across the rows,
+# is about this share of that: enough to reach new sides of the kink, and too little to mislead.
 RANDOM_SHARE = 0.2
-INWARD_SHARE = 1e-3
 # Sampling ends after so many samples that fail to shorten the mix by this factor, or so many in
 # all.
 PATIENCE = 4
@@ -54,17 +50,19 @@ MOST_VARIABLES = 500
 MOST_INFEASIBILITY = 1e-7
 
 
-def kink(case: Case) -> Finding | None:
+def kink_or_jump(case: Case) -> Finding | None:
     point, places = case.point, case.log["kink"]
-    if case.is_noisy or not case.nearly_feasible:
+    if case.scales.noise.coarse or not case.nearly_feasible:
         return None
     if places and abs(point.f - places[-1]) <= LEAST_FALL * _slope(case, point):
         return None
     places.append(point.f)
     point = _with_even_spans(case)
-    rough, jumps = _roughness(case, point)
-    if jumps and (found := jumps_elsewhere(case)):
+    rough, jump = roughness(case.model, point, case.residuals.multipliers, _slope(case, point))
+    if jump and (found := jump_as_noise(case, jump)):
         return found
+    if case.is_noisy:  # sampled gradients would differ by their noise
+        return None
     if not rough:
         return Finding(at_kink=False)
     return _end_at_kink(case, point, pinned=False) or Finding(at_kink=True)
@@ -138,39 +136,6 @@ def _slope(case: Case, point: Iterate) -> float:
     return case.capped_gradient(point) + TINY
 
 
-def _roughness(case: Case, point: Iterate) -> tuple[bool, bool]:
-    """Whether f or a nearly active row is not smooth here, and whether its very value jumps.
-
-    It takes second differences over two lengths: six points.
-    """
-    model = case.model
-    # The line crosses the nonlinear equalities, since the kink may be theirs.
-    around = Neighbourhood(model, point, TEST_LENGTH, curved_equalities=False)
-    move = around.tangent(np.random.default_rng(0).uniform(-1, 1, model.n))
-    push = around.inward(INWARD_SHARE + CURVED_PUSH * TEST_LENGTH * move.dot(move) * model.curved)
-    scales = np.append(_slope(case, point), around.norms)
-    scales[1 : 1 + model.m][~around.held[: model.m]] = np.inf
-
-    def bend(length: float, centre: Array, move: Array) -> Array:
-        ahead, middle, behind = (
-            _values(case, point, length * (centre + side * move)) for side in (1, 0, -1)
-        )
-        return abs(ahead + behind - 2 * middle)
-
-    long, short = (bend(length, push, move) for length in (TEST_LENGTH, TEST_LENGTH / SHORTER))
-    ratio = long / (SHORTER**2 * short)
-    smooth = (ratio > 1 / SMOOTH_SPREAD) & (ratio < SMOOTH_SPREAD)
-    rough = (long > LEAST_JUMP * TEST_LENGTH * scales) & ~smooth
-    return some(rough), some(rough & (long < SMOOTH_SPREAD * short))
-
-
-def _values(case: Case, point: Iterate, move: Array) -> Array:
-    """f and the rows after a move in spans; NaN where they may not be called."""
-    if (trial := case.model.evaluate(point.x + move * point.size)) is None:
-        return np.full(len(point.rows) + 1, np.nan)
-    return np.append(case.model.objective(trial), trial.rows)
-
-
 def _blended_gradients(case: Case, point: Iterate, near: Linearized) -> Array:
     """For f and each row, whether its differences at `near` may have straddled a kink.
 
@@ -182,7 +147,7 @@ def _blended_gradients(case: Case, point: Iterate, near: Linearized) -> Array:
     move = around.tangent(np.random.default_rng(1).uniform(-1, 1, model.n))
     move += around.inward(RANDOM_SHARE)
     move *= step * near.size / (max_norm(move) + TINY)
-    found = _values(case, point, (near.x + move - point.x) / point.size)
+    found = values_at(model, near.x + move)
     f = near.f + near.grad.dot(move) if isinstance(near, Iterate) else np.nan
     error = abs(found - np.append(f, near.rows + near.jacobian.dot(move)))
     scales = np.append(
@@ -202,7 +167,7 @@ def _stationary_mix(
     bundle, least = Bundle(point, _slope(case, point)), CLEAR_STEPS * point.accuracy.step
     # Farther off, the turning of a curved kink could cancel a slope that runs along it.
     radius = max(TEST_LENGTH, 2 * least)
-    for near in (point, *case.progress.close_iterates):
+    for near in (point, *case.progress.iterates):
         offset = near.x - point.x
         if least <= case.point.relative_length(offset) and point.relative_length(offset) < radius:
             bundle.add(near)

@@ -6,6 +6,8 @@ from itertools import product
 
 import numpy as np
 
+from ..step.search import MOST_NOISE
+from ..stopping.progress import CLOSE
 from ..stopping.stall import Occasion
 from ..stopping.symptoms import gradient_jumped
 from ..terms.arrays import EPS
@@ -33,9 +35,10 @@ def forward_differences_near_the_answer(case: Case) -> Finding | None:
     point, multipliers = case.point, case.residuals.multipliers
     if not (point.accuracy.forward_step and case.residuals.error < FORWARD_ERROR):
         return None
-    for near in case.progress.close_iterates:
+    scale = case.gradient_scale
+    for near in case.progress.iterates:
         distance = point.relative_length(near.x - point.x)
-        if gradient_jumped(near, point, multipliers, distance, case.gradient_scale):
+        if distance < CLOSE and gradient_jumped(near, point, multipliers, distance, scale):
             return None
     return forward_differences(case)
 
@@ -82,8 +85,10 @@ def solver_jumps(case: Case) -> Finding | None:
     return _wiggles(case) if case.nearly_feasible and (repeated or case.progress.at_kink) else None
 
 
-def jumps_elsewhere(case: Case) -> Finding | None:
-    """The point lies at a jump. If there is another one further off, they are a solver's noise."""
+def jump_as_noise(case: Case, jump: float) -> Finding | None:
+    """A jump at the point is a solver's noise if it is slight, or if there is another close by."""
+    if jump <= MOST_NOISE * case.scales.magnitude(case.point):
+        return _coarse_noise(case, jump)
     for spacing, offset in product(COARSE_SPACINGS[::-1], (1, POINTS)):
         found = estimate_noise(case, spacing, offset)
         if found is not None and _is_larger(case, Noise(found.value)):

@@ -49,7 +49,8 @@ class Progress:
         self.window = WINDOW
         self.least_error, self.last_halving = math.inf, 0  # and how many steps were recent then
         self.acceptable: Answer | None = None  # the latest point that would do as an answer
-        self.close_iterates: deque[Iterate] = deque(maxlen=MOST_CLOSE_ITERATES)
+        # The latest ones that a diagnosis may want: those close together, or dearly differenced.
+        self.iterates: deque[Iterate] = deque(maxlen=MOST_CLOSE_ITERATES)
 
         # The start, or the point beyond the last saddle, and the moves since.
         self.origin, self.first_move, self.steps = start.x, 0 * start.x, 0
@@ -68,10 +69,10 @@ class Progress:
         self.steps, self.steps_since_restart = self.steps + 1, self.steps_since_restart + 1
         if self.steps == 1:
             self.first_move = new.x - self.origin
-        if step.distance < CLOSE:
-            self.close_iterates.append(old)
-            if len(self.close_iterates) * (old.jacobian.size + len(old.x)) > MOST_CLOSE_ENTRIES:
-                self.close_iterates.popleft()
+        if step.distance < CLOSE or old.accuracy.differenced:
+            self.iterates.append(old)
+            if len(self.iterates) * (old.jacobian.size + len(old.x)) > MOST_CLOSE_ENTRIES:
+                self.iterates.popleft()
 
     def record_residuals(self, point: Iterate, residuals: Residuals) -> None:
         self.was_feasible |= residuals.infeasibility <= FEASIBLE

@@ -113,6 +113,12 @@ class Iterate(Linearized[Source]):
     def lagrangian_gradient(self, multipliers: Array) -> Array:
         return self.grad + self.transposed.dot(multipliers)
 
+    def with_noise(self, value: float) -> Iterate[Source]:
+        """The same point, once f is known to scatter by this much."""
+        noise = self.accuracy.noise._replace(value=value, measured=True)
+        gradient = Gradient(self.grad, self.accuracy._replace(noise=noise), self.user_grad)
+        return Iterate(self, self.f, gradient)
+
     @property
     def slope_error(self) -> float:
         """The error of an entry of the gradient, times its variable's span."""
