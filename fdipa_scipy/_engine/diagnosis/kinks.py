@@ -18,9 +18,9 @@ from ..terms.state import Residuals
 from ..terms.status import Cause, Status, Verdict
 from .bundle import GAP, STATIONARITY, Bundle
 from .case import Case, Finding
-from .neighbourhood import Neighbourhood, meet_equalities
+from .neighbourhood import Neighbourhood, meet_equalities, values_at
 from .noise import MET, jump_as_noise
-from .roughness import INWARD_SHARE, TEST_LENGTH, roughness, values_at
+from .roughness import INWARD_SHARE, TEST_LENGTH, roughness
 
 # A kink is looked for again only after f has fallen by this share of the gradient.
 LEAST_FALL = 1e-9

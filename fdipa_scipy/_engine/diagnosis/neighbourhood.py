@@ -65,6 +65,13 @@ class Neighbourhood:
         return self.system.solve(np.concatenate((top / size, rows)))[: len(size)] / size
 
 
+def values_at(model: Model, x: Array) -> Array:
+    """f and the rows; NaN where they may not be called."""
+    if (trial := model.evaluate(x)) is None:
+        return np.full(model.m + model.p + 1, np.nan)
+    return np.append(model.objective(trial), trial.rows)
+
+
 def iterate_at(model: Model, x: Array) -> Iterate | None:
     """None outside, or where anything is not finite."""
     trial = model.evaluate(x)

@@ -43,7 +43,7 @@ def estimate_noise(case: Case, spacing: float, offset: int) -> Noise | None:
         if not point.accuracy.differenced and (near := model.differentiate(trial, f)) is not None:
             gradients.append(near.lagrangian_gradient(multipliers))
     scatter = _scatter(np.array(values))
-    if spacing > FINE_SPACING:
+    if spacing > FINE_SPACING and not case.scales.noise.coarse:
         scatter[_crosses_kinks(np.array(values))] = 0.0
     rows = scatter[1:] * model.curved
     # Up the wall of a steep valley, f and its rounding are far larger than at the point.

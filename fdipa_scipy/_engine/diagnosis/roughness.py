@@ -15,7 +15,7 @@ from ..stopping.symptoms import LEAST_JUMP
 from ..terms.arrays import Array, some
 from ..terms.model import Model
 from ..terms.point import Iterate
-from .neighbourhood import CURVED_PUSH, Neighbourhood
+from .neighbourhood import CURVED_PUSH, Neighbourhood, values_at
 
 # The longer length, in spans. A stalled run has come closer than this to what stops it.
 TEST_LENGTH = 1e-4
@@ -56,10 +56,3 @@ def roughness(model: Model, point: Iterate, multipliers: Array, slope: float) ->
     jumps = visible & (ratio > 1 / RATIO_SPREAD) & (ratio < RATIO_SPREAD)
     jump = float(np.append(1.0, abs(multipliers))[jumps].dot(short[jumps]))
     return Roughness(some(visible & ~smooth), jump)
-
-
-def values_at(model: Model, x: Array) -> Array:
-    """f and the rows; NaN where they may not be called."""
-    if (trial := model.evaluate(x)) is None:
-        return np.full(model.m + model.p + 1, np.nan)
-    return np.append(model.objective(trial), trial.rows)

@@ -15,6 +15,7 @@ from ..terms.arrays import TINY, Array, Matrix, largest, some
 from ..terms.point import Iterate
 from .balance import Balance
 from .case import Case, Finding
+from .curvature_probe import curvature_from_values
 from .lanczos import LEAST_NEW_SHARE, negative_curvature
 from .neighbourhood import Neighbourhood, iterate_at
 
@@ -119,6 +120,11 @@ def _beyond_a_saddle(
 
     times: Callable[[Array], Array | None] = by_probe if hessian is None else by_hessian
     products = _probes(case) if hessian is None else HESSIAN_PRODUCTS
+    # For a few variables, values give all their curvature for less than one differenced gradient.
+    count = np.count_nonzero(first)
+    few = point.user_grad is None and count * (count + 1) <= 2 * model.n and count < model.n
+    if hessian is None and few and not some(balance.unbalanced()):
+        times = curvature_from_values(around, multipliers, np.flatnonzero(first)) or times
     seen = _direction_travelled(case, around)
     direction = negative_curvature(
         around.tangent, times, first, seen, products, case.gradient_scale

@@ -186,8 +186,8 @@ def restore_equalities(
     conflict, certain = EMPTY, False
     if stalled and (least := model.linearize(found)) is not None:
         # A gradient that vanishes at the answer must not make a small error look large.
-        unmet = abs(least.h) > UNMET * np.maximum(least.row_scale, start.row_scale)[m:]
-        if unmet.any():
+        tolerance = UNMET * np.maximum(least.row_scale, start.row_scale)[m:]
+        if (unmet := abs(least.h) > tolerance).any():
             conflict = np.flatnonzero(np.append(least.g > -BLOCKING * least.row_scale[:m], unmet))
             certain = are_straight(model, least, conflict)
     if roam and not certain and share(found) > 0.5:
@@ -198,6 +198,9 @@ def restore_equalities(
                 return Restoration(found)
             ends += [other] * stalled
             if conflict.size and agree(ends):
-                certain = _curved_variables(model, start, conflict) <= MOST_SAMPLED_VARIABLES
+                # Searches that leave different rows unmet have sampled all those rows' variables.
+                errors = np.max([abs(end.h) for end in ends], axis=0)
+                rows = np.union1d(conflict, m + np.flatnonzero(errors > tolerance))
+                certain = _curved_variables(model, start, rows) <= MOST_SAMPLED_VARIABLES
                 break
     return Restoration(found if share(found) < 1 else point, conflict, certain)

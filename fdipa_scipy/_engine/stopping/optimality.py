@@ -239,7 +239,7 @@ def _has_settled(errors: KKTErrors, targets: Targets, progress: Progress) -> boo
     elif targets.frugal and progress.is_at_error_floor(point.f, errors.stationarity):
         # A plateau of BFGS looks the same, so the slope must be small beside f itself too.
         small = errors.stationarity <= SLOW_TAIL_ERROR * max(abs(point.f), 1.0)
-        settled = small and errors.is_small_unscaled(SLOW_TAIL_ERROR, point.grad)
+        settled = small and errors.is_small_unscaled(SETTLED.stationarity, point.grad)
     else:
         settled = (
             progress.is_slow_tail(point.f, errors.stationarity, negligible)

@@ -17,7 +17,7 @@ FAST_FALL = 1e2
 TAIL_STEPS = 4
 # At the error floor of differences, a step changes f by less than this share, and the error by less
 # than this factor.
-UNCHANGED_F = 1e-10
+UNCHANGED_F = 1e-9
 FLOOR_FALL = 10
 # Iterates this close together, relative to the spans, may lie on different sides of one kink.
 CLOSE = 1e-3
