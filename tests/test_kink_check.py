@@ -29,15 +29,15 @@ def vee(slope_along=0.0, jump=1.0, n=2, **accuracy):
     "CLEAR_STEPS",
     "kinks.PATIENCE",
     "MOST_SAMPLES",
-    "kinks.SHORTER",
-    "SMOOTH_SPREAD",
+    "roughness.SHORTER",
+    "RATIO_SPREAD",
     "MOST_GAP_PER_F",
     "RANDOM_SHARE",
 )
 @pytest.mark.parametrize("accuracy", [{}, CENTRAL])
 def test_the_bottom_of_a_kink_is_an_answer_after_few_calls(accuracy):
     stuck = case_at(STUCK, vee(1e-4, **accuracy), [1e-8, 0])
-    verdict = kinks.kink(stuck).verdict
+    verdict = kinks.kink_or_jump(stuck).verdict
     assert (verdict.status, verdict.cause) == (Status.CONVERGED, Cause.KINK)
     assert stuck.model.calls < 20
 
@@ -47,7 +47,7 @@ def test_the_bottom_of_a_kink_is_an_answer_after_few_calls(accuracy):
 )
 def test_a_slope_along_a_kink_is_followed_and_not_called_an_answer():
     stuck = case_at(STUCK, vee(0.03), [1e-12, 0])
-    finding = kinks.kink(stuck)
+    finding = kinks.kink_or_jump(stuck)
     assert finding.verdict is None
     assert finding.point.f < stuck.point.f - 1e-6
     assert stuck.model.calls < 40
@@ -55,13 +55,13 @@ def test_a_slope_along_a_kink_is_followed_and_not_called_an_answer():
 
 @pytest.mark.threshold("TEST_LENGTH", "bundle.GAP")
 def test_a_kink_nearby_does_not_make_its_wall_an_answer():
-    assert kinks.kink(case_at(STUCK, vee(), [5e-3, 0])).verdict is None
-    finding = kinks.kink(case_at(STUCK, vee(), [3e-6, 0]))
+    assert kinks.kink_or_jump(case_at(STUCK, vee(), [5e-3, 0])).verdict is None
+    finding = kinks.kink_or_jump(case_at(STUCK, vee(), [3e-6, 0]))
     assert finding.at_kink
     assert finding.verdict is None
 
 
-@pytest.mark.threshold("TEST_LENGTH", "SMOOTH_SPREAD", "kinks.SHORTER")
+@pytest.mark.threshold("TEST_LENGTH", "RATIO_SPREAD", "roughness.SHORTER")
 @pytest.mark.parametrize(
     "fun",
     [
@@ -72,7 +72,7 @@ def test_a_kink_nearby_does_not_make_its_wall_an_answer():
 )
 def test_high_curvature_is_no_kink(fun):
     model = Functions([0, 0], fun, np.zeros_like)
-    assert kinks.kink(case_at(STUCK, model, [0, 0])).at_kink is False
+    assert kinks.kink_or_jump(case_at(STUCK, model, [0, 0])).at_kink is False
 
 
 @pytest.mark.threshold("kinks.LEAST_FALL")
@@ -80,7 +80,7 @@ def test_high_curvature_is_no_kink(fun):
 def test_a_kink_is_looked_for_again_only_after_a_fall(fall, again):
     stuck = case_at(STUCK, vee(), [1e-12, 0])
     stuck.log["kink"].append(stuck.point.f + fall)
-    assert (kinks.kink(stuck) is not None) == again
+    assert (kinks.kink_or_jump(stuck) is not None) == again
 
 
 @pytest.mark.threshold("kinks.MOST_VARIABLES", "kinks.MOST_INFEASIBILITY")
@@ -89,7 +89,7 @@ def test_a_kink_is_looked_for_again_only_after_a_fall(fall, again):
 )
 def test_a_kink_is_judged_only_if_feasible_and_not_too_large(n, infeasibility, is_answer):
     stuck = case_at(STUCK, vee(n=n), 1e-12 * np.eye(n)[0], infeasibility=infeasibility)
-    assert (kinks.kink(stuck).verdict is not None) == is_answer
+    assert (kinks.kink_or_jump(stuck).verdict is not None) == is_answer
 
 
 @pytest.mark.threshold("LEAST_TURN")
@@ -103,7 +103,7 @@ def test_only_a_row_that_turns_sharply_can_cancel_a_slope_along_it(turn, cancels
 
 
 def ends_at(model, x, **more):
-    return kinks.kink(case_at(STUCK, model, x, **more)).verdict is not None
+    return kinks.kink_or_jump(case_at(STUCK, model, x, **more)).verdict is not None
 
 
 @pytest.mark.threshold("MOST_GAP_PER_F", "VANISHING_GAP_PER_F", "LIKELY_MOVE", "SAMPLE_RADIUS")
@@ -165,7 +165,7 @@ def test_a_run_cannot_descend_along_a_kink_without_end():
     descents = 0
     while (
         descents < 100
-        and kinks.kink(stuck._replace(point=model.at([1e-12, -descents / 100]))).point
+        and kinks.kink_or_jump(stuck._replace(point=model.at([1e-12, -descents / 100]))).point
     ):
         descents += 1
     assert 3 < descents < 100
@@ -176,11 +176,11 @@ def test_a_kink_in_an_equality_is_seen():
     model = Functions(
         [0, 0], lambda x: 1.0, np.zeros_like, lambda x: abs(x[0]), lambda x: [[1, 0]], count=1
     )
-    finding = kinks.kink(case_at(STUCK, model, [1e-12, 0]))
+    finding = kinks.kink_or_jump(case_at(STUCK, model, [1e-12, 0]))
     assert finding.at_kink or finding.verdict.cause is Cause.KINK
 
 
-@pytest.mark.threshold("kinks.INWARD_SHARE")
+@pytest.mark.threshold("roughness.INWARD_SHARE")
 def test_a_kink_that_meets_a_sharply_curved_boundary_at_an_angle_is_seen():
     model = Functions(
         [0, 0],
@@ -191,5 +191,5 @@ def test_a_kink_that_meets_a_sharply_curved_boundary_at_an_angle_is_seen():
         m=1,
         count=1,
     )
-    finding = kinks.kink(case_at(STUCK, model, [0, 1e-12]))
+    finding = kinks.kink_or_jump(case_at(STUCK, model, [0, 1e-12]))
     assert finding.at_kink or finding.verdict is not None

@@ -27,7 +27,7 @@ def test_forward_differences_are_blamed_first_only_near_the_answer(error, sharpe
 
 
 @pytest.mark.threshold(
-    "noise_estimate.POINTS", "noise_estimate.ORDER", "DIFFERENT", "LEVEL_FACTOR", "WALL_HEIGHT"
+    "noise_estimate.POINTS", "noise_estimate.ORDER", "DIFFERENT", "WALL_HEIGHT"
 )
 @pytest.mark.parametrize("size", [1e-10, 1e-4])
 def test_noise_is_measured_once_and_in_few_calls(size):
@@ -37,7 +37,7 @@ def test_noise_is_measured_once_and_in_few_calls(size):
     assert stuck.model.calls < 20
 
 
-@pytest.mark.threshold("FINE_SPACING", "FINE_OFFSET", "LEVEL_FACTOR")
+@pytest.mark.threshold("FINE_SPACING", "FINE_OFFSET")
 @pytest.mark.parametrize(
     "extra",
     [

@@ -244,7 +244,7 @@ def test_only_futile_restarts_in_a_row_are_counted():
 @pytest.mark.parametrize(
     ("n", "distance", "fewest", "most"), [(2, 0.1, 0, 0), (100, 1e-5, 10, 100), (1000, 1e-5, 2, 16)]
 )
-def test_close_iterates_are_kept_for_a_kink_but_in_bounded_memory(n, distance, fewest, most):
+def test_iterates_are_kept_for_a_kink_but_in_bounded_memory(n, distance, fewest, most):
     at = point(np.ones(n), g=-np.ones(n))
     progress = progress_after([step(distance=distance)] * 200, at)
-    assert fewest <= len(progress.close_iterates) <= most
+    assert fewest <= len(progress.iterates) <= most

@@ -24,7 +24,6 @@ HARMLESS_IF_LARGER: dict[str, str] = {
     "bundle.CONVEXITY_WEIGHT": "The weights are normalized afterwards, which cancels it.",
     "bundle.NNLS_STEPS": "It only limits the time of a method that ends by itself.",
     "neighbourhood.IGNORED": "It stands for infinity.",
-    "noise_estimate.LEVEL_FACTOR": "Differences that change sign are always within 3.7.",
     # supervisor
     "supervisor.NEARLY_SOLVED": "It only saves the time of a second, equally strict test.",
 }

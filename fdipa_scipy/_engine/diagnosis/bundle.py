@@ -19,8 +19,6 @@ STATIONARITY = 1e-3
 GAP = 1e-6
 # A row's gradient from elsewhere is another side of a kink if it differs by this share.
 LEAST_TURN = 1e-2
-# The weight of the equation that makes the mix convex.
-CONVEXITY_WEIGHT = 1e3
 # The iterations of nonnegative least squares, for each gradient.
 NNLS_STEPS = 30
 
@@ -68,8 +66,7 @@ class Bundle:
         columns, _, functions, multipliers = zip(*self.cuts, strict=True)
         matrix, target = np.array(columns).T, np.zeros(len(self.point.x) + 2)
         emphasis = np.ones(len(target))
-        emphasis[-2:] = STATIONARITY / GAP, CONVEXITY_WEIGHT
-        target[-1] = CONVEXITY_WEIGHT
+        emphasis[-2], target[-1] = STATIONARITY / GAP, 1.0  # the last equation makes the mix convex
         try:
             weights = nnls(matrix * emphasis[:, None], target, maxiter=NNLS_STEPS * len(columns))[0]
         except (RuntimeError, ValueError):
@@ -89,9 +86,10 @@ class Bundle:
         return bool(dropped)
 
     def spread(self) -> float:
-        """By how much the gradients of f differ, relative to the slope."""
-        gradients = np.array([cut.column[:-2] for cut in self.cuts if not cut.function])
-        return max_norm(np.ptp(gradients, axis=0))
+        """By how much the gradients of f differ, the point's own too, relative to the slope."""
+        own = self.point.grad * self.point.size / self.slope
+        gradients = [cut.column[:-2] for cut in self.cuts if not cut.function]
+        return max_norm(np.ptp([own, *gradients], axis=0))
 
     def _add_rows(self, source: Linearized, rows: Array, normals: Array, values: Array) -> None:
         for row, normal, value in zip(rows, normals, values, strict=True):
