@@ -26,9 +26,7 @@ def test_forward_differences_are_blamed_first_only_near_the_answer(error, sharpe
     assert (noise.forward_differences_near_the_answer(stuck) is not None) == sharpened
 
 
-@pytest.mark.threshold(
-    "noise_estimate.POINTS", "noise_estimate.ORDER", "DIFFERENT", "WALL_HEIGHT"
-)
+@pytest.mark.threshold("noise_estimate.POINTS", "noise_estimate.ORDER", "DIFFERENT", "WALL_HEIGHT")
 @pytest.mark.parametrize("size", [1e-10, 1e-4])
 def test_noise_is_measured_once_and_in_few_calls(size):
     stuck = case_at(STUCK, bowl(white(size)), [0.1, 0.2])

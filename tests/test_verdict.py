@@ -184,3 +184,36 @@ def test_slopes_that_follow_ripples_seldom_hold_the_run_in_one(height):
     escaped = [res for res in results if res.fun - 1 < 10 * height and "nois" in res.message]
     assert len(escaped) >= 4
     assert np.median([res.nfev for res in escaped]) < 1000
+
+
+# The cost of confirming an answer.
+
+
+def test_an_unused_variable_costs_no_gradient_to_confirm():
+    weights = np.arange(1.0, 13)
+
+    def calls(unused):
+        return solve(lambda x: 1 + weights @ (x[:12] - weights**0.5) ** 2, np.zeros(12 + unused))
+
+    plain, padded = calls(0), calls(1)
+    assert padded.success
+    assert padded.njev <= plain.njev
+
+
+def test_a_saddle_between_two_unmoved_variables_is_left_without_derivatives():
+    """Neither has negative curvature by itself."""
+
+    def fun(x):
+        pair = x[0] ** 2 + x[1] ** 2
+        return pair + pair**2 - 4 * x[0] * x[1] + np.arange(1, 7) @ (x[2:] - np.arange(1, 7)) ** 2
+
+    res = solve(fun, np.zeros(8), {"finite_diff": "3-point"})
+    assert res.success
+    assert res.fun == pytest.approx(-0.25)
+
+
+def test_a_run_that_ends_at_a_solvers_jump_succeeds_within_it():
+    """Its slopes lead it on to the jump, which it can never cross."""
+    res = solve(lambda x: 1 + (x - 1) @ ((x - 1) * [1, 3, 7]) + 3e-5 * (x[0] > 0.998), np.zeros(3))
+    assert res.success, res.message
+    assert res.fun < 1 + 1e-4

@@ -21,7 +21,6 @@ HARMLESS_IF_LARGER: dict[str, str] = {
     "gram.MOSTLY_ZERO": "It chooses between two ways to form the same product.",
     "schur.LEAST_PIVOT": "More systems get the slower factorization, which is as accurate.",
     # diagnosis
-    "bundle.CONVEXITY_WEIGHT": "The weights are normalized afterwards, which cancels it.",
     "bundle.NNLS_STEPS": "It only limits the time of a method that ends by itself.",
     "neighbourhood.IGNORED": "It stands for infinity.",
     # supervisor
@@ -44,7 +43,6 @@ HARMLESS_IF_SMALLER: dict[str, str] = {
     "sparse.FLAT": "A curvature above it dwarfs either regularization in any case.",
     "system.UNFOLDED_UP_TO": "Small systems are folded too, which only takes longer.",
     # diagnosis
-    "bundle.CONVEXITY_WEIGHT": "The weights are normalized afterwards, which cancels it.",
     "bundle.NNLS_STEPS": "At zero, SciPy applies its own limit.",
     "neighbourhood.IGNORED": "It stands for infinity.",
 }
