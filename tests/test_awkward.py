@@ -97,10 +97,17 @@ class TestSets:
         assert_solves(res, [2, 0], 1e-4)
         assert not res.relaxed
 
+    @pytest.mark.threshold("problem.FIXED_WIDTH")
     def test_bounds_that_differ_by_rounding_fix_the_variable(self):
         res = solve(distance_to(3, 2), [0, 0], bounds=[(1, 1 + 1e-15), (None, None)])
         assert_solves(res, [1, 2])
         assert 1 < res.x[0] < 1 + 1e-15
+
+    @pytest.mark.threshold("problem.FIXED_WIDTH")
+    def test_a_hundredth_of_a_second_in_unix_time_does_not(self):
+        now = 1.7e9
+        res = solve(lambda t: t[0] - now, [now + 0.005], bounds=[(now, now + 0.01)])
+        assert res.fun < 1e-4
 
     def test_equalities_that_lie_in_the_boundary(self):
         rows = LinearConstraint([[1, 1, 0], [1, 1, 1]], [0, 1], [0, 1])

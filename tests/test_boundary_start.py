@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+from canonical import first_iterate, problem_of
 from scipy.optimize import LinearConstraint, NonlinearConstraint
-from support import INF, Recorded, assert_solves, distance_to, gradient_to, solve
+from support import INF, Recorded, assert_solves, distance_to, gradient_to, ineq, solve
+
+from fdipa_scipy._engine.start.boundary import back_at_the_boundary
 
 N = 12
 RANDOM = np.random.default_rng(0)
@@ -22,6 +25,14 @@ ROWS = {
 
 
 @pytest.mark.parametrize("rows", ROWS)
+@pytest.mark.threshold(
+    "boundary.LONGEST_RETURN",
+    "boundary.ACTIVE_SLACK",
+    "boundary.MOST_UNBALANCED",
+    "boundary.SLACK_LEFT",
+    "boundary.TRIES",
+    "phase_one.PATIENCE",
+)
 def test_a_start_at_the_answer_takes_a_step_or_two(rows):
     constraints, normal = ROWS[rows]
     slope = (ANSWER == 0) - 0.3 * normal
@@ -36,10 +47,34 @@ def test_a_start_at_the_answer_takes_a_step_or_two(rows):
     assert res.nit <= 2
 
 
+@pytest.mark.threshold("boundary.ACTIVE_SLACK", "boundary.MOST_UNBALANCED")
 def test_a_start_far_from_the_answer_is_not_visited_again():
     fun = Recorded(distance_to(-1, 3))
-    assert_solves(solve(fun, [0, 1], jac=gradient_to(-1, 3), bounds=[(0, None)]), [0, 3])
+    assert_solves(solve(fun, [0, 1], jac=gradient_to(-1, 3), bounds=[(0, 10)]), [0, 3])
     assert abs(fun.points[1][1] - 1) > 0.1
+
+
+@pytest.mark.threshold("boundary.LONGEST_RETURN")
+def test_a_slope_far_from_the_boundary_is_no_reason_to_go_back(quiet_arithmetic):
+    """The answer lies halfway between x0 and the point that phase I has found."""
+    problem = problem_of(1.0, lower=0, fun=distance_to(0.5), jac=gradient_to(0.5))
+    assert back_at_the_boundary(problem, first_iterate(problem), np.zeros(1)) is None
+
+
+@pytest.mark.threshold("boundary.SLACK_LEFT")
+@pytest.mark.parametrize("x0", [1e4, 1e4 - 1])
+def test_the_way_back_is_not_lost_in_the_rounding_of_a_bound_far_from_zero(x0):
+    fun = Recorded(np.sum)
+    solve(fun, [x0], {"maxiter": 0}, jac=np.ones_like, bounds=[(1e4, 1e4 + 1)])
+    assert 0 < np.min(fun.points) - 1e4 < 1e-8
+
+
+@pytest.mark.threshold("boundary.TRIES")
+def test_the_way_back_is_soon_given_up_if_a_row_jumps_there():
+    row = Recorded(lambda x: 1.0 if x[0] > 0.005 else -1e-3)
+    flat = ineq(row, jac=np.zeros_like)
+    solve(np.sum, [0.0], {"maxiter": 0}, jac=np.ones_like, bounds=[(0, 1)], constraints=flat)
+    assert len(row.points) < 10
 
 
 def test_a_pole_on_the_boundary_is_kept_away_from():

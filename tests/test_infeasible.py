@@ -67,6 +67,7 @@ def test_a_flat_row_does_not_keep_the_others_from_being_met():
 
 
 @pytest.mark.parametrize("radius", [2.0, 200.0])
+@pytest.mark.threshold("restoration.LEAP")
 def test_phase_one_does_not_leap_from_a_flat_start(radius):
     fun = Recorded(lambda x: (x - 0.1) @ (x - 0.1))
     assert solve(fun, [0.0, 0.0], constraints=ineq(lambda x: x @ x - radius**2)).success

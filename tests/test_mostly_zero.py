@@ -2,15 +2,32 @@
 
 import numpy as np
 import pytest
+from canonical import linearized_start, problem_of
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from scipy.optimize import NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 from structured import Watch, collocation, network, with_jacobians
 from support import INF, Recorded, assert_solves, solve
 
 from fdipa_scipy._engine.problem.sparsity import Compressor
+
+
+@pytest.mark.threshold("rows.COMPRESS_FROM", "rows.FEW_ROWS", "sparsity.MOST_DENSITY")
+@pytest.mark.parametrize(
+    ("matrix", "is_sparse"),
+    [
+        (np.eye(20), False),
+        (np.eye(300), True),
+        (np.tril(np.ones((300, 300))), False),
+        (np.ones((3, 300)), True),
+    ],
+    ids=["small", "mostly zero", "half full", "a few full rows among the bounds"],
+)
+def test_the_storage_suits_the_jacobian(matrix, is_sparse):
+    problem = problem_of(np.ones(matrix.shape[1]), LinearConstraint(matrix, 0), lower=0)
+    assert sparse.issparse(linearized_start(problem).jacobian) == is_sparse
 
 
 @given(st.integers(0, 2**32 - 1), st.sampled_from("CF"))

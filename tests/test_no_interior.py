@@ -53,6 +53,15 @@ class TestPairs:
         res = solve(distance_to(9, 1), [1, 1], constraints=rows)
         assert not res.success or res.constr_violation < 1e-6
 
+    @pytest.mark.threshold("limits.REDUNDANT_VIOLATION")
+    @pytest.mark.parametrize(("gap", "success"), [(1e-4, False), (1e-8, True)])
+    def test_a_pair_may_part_by_no_more_than_a_tolerance(self, gap, success):
+        rows = ineq(
+            lambda x: [x[1] - 1, 1 - x[1] - gap * (x[0] > 5)], jac=lambda x: [[0, 1], [0, -1]]
+        )
+        res = solve(distance_to(9, 2), [1, 2], jac=gradient_to(9, 2), constraints=rows)
+        assert res.success == success
+
     def test_a_battery_that_may_not_be_over_full_must_end_at_least_full(self):
         price = 100 + 40 * np.sin(np.pi * np.arange(12) / 3)
         price += 10 * np.random.default_rng(0).normal(size=12)
@@ -87,6 +96,7 @@ class TestFaces:
         assert_allclose(res.multipliers, res.v[0], atol=1e-9)
 
     @FORMS
+    @pytest.mark.threshold("phase_one.ELASTIC[maxiter]")
     def test_a_budget_that_some_least_amounts_use_up(self, form):
         a, b = np.array([[1.0, 1, 0]]), np.array([1.0])
         bounds, jac = Bounds([0.3, 0.7, 0], INF), gradient_to(2, 1, 3)
@@ -109,8 +119,18 @@ class TestFaces:
         assert_solves(res, least, 1e-6)
         assert res.relaxed
 
+    @pytest.mark.threshold("ties.FACTORED_UP_TO")
+    def test_many_suppliers_that_only_just_meet_demand_give_equalities(self):
+        n = 15
+        a = np.vstack((np.kron(np.eye(n), np.ones(n)), -np.kron(np.ones(n), np.eye(n))))
+        rows = at_most("linear", a, np.repeat([1.0, -1.0], n))
+        arguments = {"jac": np.ones_like, "bounds": [(0, None)], "constraints": rows}
+        res = solve(np.sum, np.full(n * n, 1 / n), {"maxiter": 0}, **arguments)
+        assert "relaxed to equalities" in res.message
+
     @FORMS
     @pytest.mark.parametrize("duration", [59.99, 60, 60.01, 70])
+    @pytest.mark.threshold("least_violation.ROUNDINGS")
     def test_a_job_in_a_minute_of_unix_time(self, form, duration):
         a, b = np.array([[-1.0, 0], [1, -1], [0, 1]]), np.array([-NOW, -duration, NOW + 60])
         res = solve(
@@ -124,6 +144,7 @@ class TestFaces:
         assert duration > 60 or abs(res.fun - duration) < 1e-4
 
 
+@pytest.mark.threshold("phase_one.LOOSENING")
 def test_curved_rows_are_loosened_by_their_rounding():
     row = ineq(lambda x: -((x.sum() - 1) ** 2), jac=lambda x: np.full(3, 2 - 2 * x.sum()))
     fun = Recorded(distance_to(2, 1, 3))
@@ -157,11 +178,20 @@ def test_a_tiny_set_at_zero_is_not_taken_for_a_point(form):
     assert_allclose(res.x, 1.5e-18, rtol=1e-4)
 
 
+@pytest.mark.threshold("phase_one.LEAST_SLACK")
 def test_a_slack_that_is_only_rounding_is_no_interior():
     rows = LinearConstraint([[1, 0], [1, 0]], [0.3, -INF], [INF, np.nextafter(0.1 + 0.2, 1)])
     res = solve(distance_to(2, 1), [0.1 + 0.2, 0], constraints=rows)
     assert_solves(res, [0.3, 1])
     assert res.relaxed
+
+
+@pytest.mark.threshold("phase_one.NEAR_ZERO")
+def test_a_thin_triangle_in_small_units_is_not_taken_for_a_point():
+    rows = LinearConstraint([[-1, 0], [0, -1], [1, 1]], ub=[-1e-7, -1e-7, 2e-7 + 1e-15])
+    res = solve(np.sum, [1, 1], {"maxiter": 0}, jac=np.ones_like, constraints=rows)
+    assert not res.relaxed
+    assert (rows.A @ res.x < rows.ub).all()
 
 
 def test_a_curved_row_leaves_room_for_differences():
@@ -208,6 +238,7 @@ class TestCurvedRowsThatTouch:
         assert (res.status, res.relaxed) == (4, False)
 
 
+@pytest.mark.threshold("phase_one.SEARCHES_WITHOUT_INTERIOR")
 def test_an_isolated_point_is_passed_over_for_an_interior_elsewhere():
     res = solve(lambda x: (x @ x - 4) ** 2, [0.6], constraints=ineq(lambda x: x**4 - x**2))
     assert res.success, res.message
@@ -215,6 +246,7 @@ def test_an_isolated_point_is_passed_over_for_an_interior_elsewhere():
     assert not res.relaxed
 
 
+@pytest.mark.threshold("restoration.LINEAR_EFFORT[0]")
 def test_the_run_does_not_begin_squeezed_between_equalities_and_bounds():
     rows = LinearConstraint([[1, 1, 0], [1, 1, 1]], [0, 1], [0, 1])
     fun = Recorded(distance_to(1, 2, 3))

@@ -39,6 +39,7 @@ def verdict(*arguments, **keywords):
     ("x0", "cached"),
     [([0.1, 0.1], [0.1, 0.1]), ([2, 2], [2, 2]), ([0.1, 0.1], [0, 0]), ([1.2, 1.6], [0, 0])],
 )
+@pytest.mark.threshold("stale.LEAST_EFFECT", "stale.ROUNDING")
 def test_a_cache_is_named(rows, kind, jac, x0, cached):
     last = np.array(cached, float)
 
@@ -100,6 +101,7 @@ NOISES = {
 
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize("size", [1e-12, 1e-3])
+@pytest.mark.threshold("stale.ABOVE_SCATTER")
 def test_noise_is_no_cache(noise, size):
     for seed in range(15):
         random, fun = np.random.default_rng(seed), Recorded(distance)
@@ -124,6 +126,43 @@ def test_a_solver_that_starts_from_its_last_state_is_no_cache(x0):
     row = ineq(lambda x: 1 - norm(x, 1e-9), jac=lambda x: -x / np.hypot(*x))
     res = solve(lambda x: norm(x, 1e-14) ** 2 - 2 * TARGET @ x, x0, jac=gradient, constraints=row)
     np.testing.assert_allclose(res.x, [0.6, 0.8], atol=1e-5)
+
+
+def solve_with_memory(row, fun):
+    """row(x, last) also sees the point at which the objective was last called."""
+    slopes = ineq(lambda x: row(x, (fun.points or [x])[-1]), jac=lambda x: [-2 * x, [0, 0]])
+    return solve(fun, [0.1, 0.1], {"maxiter": 3}, jac=gradient, constraints=slopes)
+
+
+@pytest.mark.threshold("stale.ROUNDS", "stale.ABOVE_SCATTER")
+def test_a_cache_of_a_model_with_three_digits_is_named_after_a_few_calls():
+    fun = Recorded(distance)
+
+    def row(x, last):
+        return [1 - last @ last + 1e-3 * np.sin(len(fun.points)), 1]
+
+    with pytest.raises(ValueError, match="cache"):
+        solve_with_memory(row, fun)
+    assert len(fun.points) < 30
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        pytest.param(
+            lambda x, last: [1 - x @ x + 1e-4 * (x @ x - last @ last), 1],
+            marks=pytest.mark.threshold("stale.LEAST_EFFECT"),
+            id="a loose solver",
+        ),
+        pytest.param(
+            lambda x, last: [1 - x @ x, 1 + 1e-10 * last.sum()],
+            marks=pytest.mark.threshold("stale.ROUNDING"),
+            id="the last digits of a constant row",
+        ),
+    ],
+)
+def test_a_faint_memory_of_the_last_point_is_no_cache(row):
+    assert "cache" not in solve_with_memory(row, Recorded(distance)).message
 
 
 def test_an_honest_constraint_pays_one_call_at_a_point_already_visited(monkeypatch):
