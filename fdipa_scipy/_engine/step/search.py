@@ -11,7 +11,7 @@ import numpy as np
 
 from ..curvature.curvature import Curvature
 from ..linear.system import KKTSystem
-from ..terms.arrays import EPS, TINY, largest
+from ..terms.arrays import EPS, TINY, Array, largest
 from ..terms.model import Model
 from ..terms.point import Iterate, Trial
 from ..terms.settings import Settings
