@@ -193,3 +193,18 @@ def test_a_kink_that_meets_a_sharply_curved_boundary_at_an_angle_is_seen():
     )
     finding = kinks.kink_or_jump(case_at(STUCK, model, [0, 1e-12]))
     assert finding.at_kink or finding.verdict is not None
+
+
+@pytest.mark.threshold("RANDOM_SHARE")
+def test_a_descent_along_a_kink_leans_inside_a_curved_boundary_to_get_far():
+    model = Functions(
+        np.zeros(3),
+        lambda x: 1 - x[0] + x[1] / 10 + abs(x[2]),
+        lambda x: [-1, 0.1, np.sign(x[2])],
+        lambda x: x[0] + x[1] ** 2 - 1e-13,
+        lambda x: [[1, 2 * x[1], 0]],
+        m=1,
+        count=1,
+    )
+    stuck = case_at(STUCK, model, [0, 0, 1e-12], multipliers=np.ones(1))
+    assert kinks.kink_or_jump(stuck).point.f < 1 - 2e-5

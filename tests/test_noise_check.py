@@ -144,3 +144,18 @@ def test_noise_is_measured_on_a_curved_boundary():
         **CENTRAL,
     )
     assert 1e-5 < noise.solver_jumps(case_at(SLOW, model, [1 - 1e-12, 0])).noise.value < 1e-3
+
+
+@pytest.mark.threshold("noise_estimate.INWARD_SHARE")
+def test_on_a_boundary_the_printed_digits_of_a_variable_that_runs_along_it_are_found():
+    model = Functions(
+        [0, 0],
+        lambda x: 1 + round(0.7 * x[1], 6),
+        np.zeros_like,
+        lambda x: x[0] - 1e-12,
+        lambda x: [[1, 0]],
+        1,
+        1,
+        **FORWARD,
+    )
+    assert 1e-7 < noise.fine_noise(case_at(STUCK, model, [0, 0])).noise.value < 1e-6
