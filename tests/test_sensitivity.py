@@ -326,6 +326,13 @@ def test_slight_noise_is_answered_and_no_error_above_the_promise_is_silent(size,
     assert_allclose(found.x, [[1], [2]], atol=2 * (1e-2 if caught else 1e-3), rtol=0)
 
 
+def test_a_gap_below_the_noise_does_not_make_a_far_bound_active():
+    res = solve(x0=[1, 1], **noisy(0.0)([1.0]))
+    res.fun, res.v = noisy(1e-6)([1.0])["fun"](res.x), [np.full(2, 1e-10)]
+    with pytest.warns(OptimizeWarning, match="relative error"):
+        assert_allclose(sensitivity(res, noisy(1e-6), 1.0).x, [[1], [2]], rtol=3e-2)
+
+
 def test_steps_get_past_wiggles():
     def problem(p):
         smooth = noisy(0.0)(p)

@@ -179,9 +179,9 @@ class Analysis:
         slack = np.where(np.arange(self.family.count) < self.family.m, -values, 0.0)
         # A row through the origin has no size of its own against which a slack could be large.
         constant = abs(values - jacobian @ (self.stencil.x / self.stencil.h))
-        costly = self.weights * slack > LEFT_TO_GAIN * (
-            abs(values[-1]) + abs(self.weights) @ constant
-        )
+        magnitude = abs(values[-1]) + abs(self.weights) @ constant
+        # No solver can close a gap that is lost in the objective's noise.
+        costly = self.weights * slack > LEFT_TO_GAIN * magnitude + self.survey.noise[-1]
         loose = np.flatnonzero(costly & (constant > slack / 2) & (slack > RESIDUAL * constant))
         try:
             self._newton_step()

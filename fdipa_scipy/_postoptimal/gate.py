@@ -174,6 +174,10 @@ class Gate(Problem):
 
     def _values(self, function: Function, points: Array) -> Array:
         """As in a solve, only a function that is differenced goes to the workers."""
-        if function.differenced:
-            return super()._values(function, points)
-        return function.values(self.full(points), None)
+        if not function.differenced:
+            return function.values(self.full(points), None)
+        values = super()._values(function, points)
+        if self.settings.workers is not None:
+            # Before NumPy 2, a thread that sets the default `errstate` cancels the others' too.
+            np.seterr(**np.geterr())
+        return values
