@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from canonical import linearized_start, problem_of
-from scipy.optimize import LinearConstraint
-from support import Recorded, distance_to, gradient_to, solve
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+from support import INF, Recorded, assert_solves, distance_to, gradient_to, ineq, solve
 
 from fdipa_scipy._engine.start.conflict import conflicting_linear_rows
 from fdipa_scipy._engine.start.least_violation import LeastViolation
@@ -33,6 +33,56 @@ class TestAStartNearALinearEquality:
 
     def test_it_is_moved_if_it_was_printed_to_ten_digits(self):
         assert abs(first_point([0.5, 0.5 + 1e-10], self.budget).sum() - 1) < 1e-11
+
+
+@pytest.mark.threshold("phase_one.PATIENCE")
+def test_a_crawl_towards_the_set_is_cut_short():
+    """The Jacobian is twenty times too steep, so each Gauss-Newton step gains a twentieth."""
+    row = Recorded(lambda x: x - 2)
+    assert first_point([1.0], ineq(row, jac=lambda x: [20.0])) > 2
+    assert len(row.points) < 40
+
+
+@pytest.mark.threshold("phase_one.SEARCHES_WITHOUT_INTERIOR")
+def test_a_set_that_is_one_point_is_not_searched_from_every_start():
+    row = Recorded(lambda x: -((x - 1) ** 2))
+    assert abs(first_point([3.0], ineq(row, jac=lambda x: 2 - 2 * x)) - 1) < 1e-5
+    assert len(row.points) < 320
+
+
+class TestTheElasticProblem:
+    @pytest.fixture(autouse=True)
+    def without_levenberg_marquardt(self, monkeypatch):
+        monkeypatch.setattr("fdipa_scipy._engine.start.phase_one.PATIENCE", 0)
+
+    @pytest.mark.threshold("phase_one.ELASTIC[barrier_tol]")
+    @pytest.mark.parametrize("n", [20, 25, 30, 35])
+    def test_a_simplex_that_has_shrunk_to_a_point_is_not_called_infeasible(self, n):
+        random = np.random.default_rng(n)
+        normals, vertex = random.normal(size=(n, n)), random.uniform(1, 2, n)
+        normals = np.vstack((normals, -random.uniform(0.2, 1, n) @ normals))
+        rows = LinearConstraint(normals, ub=normals @ vertex)
+        res = solve(np.sum, 3 * random.normal(size=n), jac=np.ones_like, constraints=rows)
+        assert_solves(res, vertex)
+
+    @pytest.mark.threshold("elastic.PROXIMAL_WEIGHT")
+    def test_a_variable_that_has_no_reason_to_move_does_not_drift_far(self):
+        rows = NonlinearConstraint(
+            lambda x: [1 - (x[0] - 20) ** 2, x[1]],
+            0,
+            INF,
+            lambda x: [[40 - 2 * x[0], 0], [0, 1]],
+            lambda x, v: np.diag([-2 * v[0], 0]),
+        )
+        assert first_point([1.0, 1], rows)[1] < 60
+
+    @pytest.mark.threshold("elastic.PROXIMAL_WEIGHT")
+    def test_a_wedge_that_opens_far_away_is_reached_in_a_few_steps(self):
+        normals = np.array([[1, -1], [-1, 1.01]])
+        rows = Recorded(normals.dot)
+        wedge = NonlinearConstraint(rows, [2, 0], INF, lambda x: normals, lambda x, v: 0 * normals)
+        assert (normals @ first_point([1.0, 1], wedge) > [2, 0]).all()
+        assert len(rows.points) < 40
 
 
 class TestConflictingLinearRows:

@@ -77,7 +77,7 @@ class TestGuards:
         assert point.inside
         assert len(path) <= 3
 
-    @pytest.mark.threshold("restoration.KEPT_SLACK")
+    @pytest.mark.threshold("restoration.KEPT_SLACK", "restoration.GUARD_REACH")
     def test_one_step_goes_most_of_the_way_to_a_guard_and_is_not_cut_short_by_it(self):
         guard, row = LinearConstraint([[1, 0]], ub=1), linear(ineq, [[1, 1]], 5)
         *_, path = reduced(problem_of([0.5, 0.5], guard, row))
@@ -121,7 +121,7 @@ class TestDamping:
     def test_a_step_that_lands_where_the_model_fails_is_shortened_and_not_given_up(self):
         row = eq(lambda x: np.log(x + 4) + 1, jac=lambda x: 1 / (x + 4))
         *_, path = reduced(problem_of(20.0, row))
-        assert path[0][0] < 15
+        assert path[0][0] < 5
 
 
 class TestSlowProgress:

@@ -23,6 +23,10 @@ HARMLESS_IF_LARGER: dict[str, str] = {
     # diagnosis
     "bundle.NNLS_STEPS": "It only limits the time of a method that ends by itself.",
     "neighbourhood.IGNORED": "It stands for infinity.",
+    # feasibility
+    "restoration.LEAST_NORM": "It only keeps a divisor from being zero.",
+    # start
+    "ties.FACTORED_UP_TO": "It is a limit on memory and time.",
     # supervisor
     "supervisor.NEARLY_SOLVED": "It only saves the time of a second, equally strict test.",
 }
@@ -42,6 +46,8 @@ HARMLESS_IF_SMALLER: dict[str, str] = {
     "limits.SURELY_FREE": "The system is asked more often, and grants the same.",
     "sparse.FLAT": "A curvature above it dwarfs either regularization in any case.",
     "system.UNFOLDED_UP_TO": "Small systems are folded too, which only takes longer.",
+    # feasibility
+    "restoration.LEAST_NORM": "It only keeps a divisor from being zero.",
     # diagnosis
     "bundle.NNLS_STEPS": "At zero, SciPy applies its own limit.",
     "neighbourhood.IGNORED": "It stands for infinity.",
