@@ -85,8 +85,7 @@ class Iteration:
             if stepped:
                 continue
             # A search that finds no step means being stuck, too.
-            shifted = self.system.last_shift > 0
-            if verdict := supervisor.diagnose(occasion or Occasion.STUCK, shifted, self._begin):
+            if verdict := supervisor.diagnose(occasion or Occasion.STUCK, subproblem, self._begin):
                 return verdict
 
     def count_start_as_step(self) -> None:

@@ -13,6 +13,7 @@ from .scales.scales import Scales
 from .scales.spans import Spans, lengthened_first_spans, shortened_spans
 from .step.direction import Direction
 from .step.search import Rejection, Step
+from .step.subproblem import Subproblem
 from .stopping import symptoms
 from .stopping.multipliers import least_squares_multipliers
 from .stopping.optimality import NOISE_MARGIN, KKTErrors, judge, keeps_gradient, residual_to_remove
@@ -185,21 +186,22 @@ class Supervisor:
         state.point = point
 
     def diagnose(
-        self, occasion: Occasion, shifted: bool, begin: Callable[[], None]
+        self, occasion: Occasion, subproblem: Subproblem, begin: Callable[[], None]
     ) -> Verdict | None:
         """Acts on the first finding that helps. None if the run goes on.
 
-        `shifted` says that B has needed a shift, and `begin` starts lambda, B and c afresh.
+        `subproblem` is the factored one of this iteration, and `begin` starts lambda, B and c afresh.
         """
         state, progress = self.state, self.progress
         if occasion is Occasion.STUCK and self.settings.diagnosis:
             self._look_for_an_acceptable_point()
         # The rows' curvature was in B only if a step had given them multipliers.
         has_multipliers = progress.steps_since_restart > 0 or not self.model.is_curved
-        convex = self.curvature.b.exact and has_multipliers
+        convex = self.curvature.b.exact and has_multipliers and not subproblem.system.last_shift
+        bias = subproblem.cost_of_forward_differences() if state.point.accuracy.forward_step else 0.0
         case = Case(
             occasion, self.model, state.point, state.residuals, self.scales, progress,
-            self.curvature.memory, convex and not shifted, self.observer, self.log,
+            self.curvature.memory, convex, self.observer, self.log, bias,
         )  # fmt: skip
         if occasion is not Occasion.SOLVED:
             progress.forget_steps()
@@ -212,7 +214,7 @@ class Supervisor:
                 if finding.verdict.status != Status.CONVERGED or finding.verdict.cause:
                     return finding.verdict
                 # An acceptable point gets the same checks as one that has converged.
-                return self.diagnose(Occasion.SOLVED, shifted, begin)
+                return self.diagnose(Occasion.SOLVED, subproblem, begin)
             if self._act(finding):
                 if finding.fresh:
                     begin()

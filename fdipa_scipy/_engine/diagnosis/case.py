@@ -34,6 +34,7 @@ class Case(NamedTuple):
     convex: bool  # the user's Hessian has shown itself convex along the active rows
     observer: Observer
     log: Log
+    bias: float = 0.0  # what the error of forward differences costs in f, by the quadratic model
 
     @property
     def gradient_scale(self) -> float:

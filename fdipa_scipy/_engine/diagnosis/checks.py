@@ -27,6 +27,7 @@ CHECKS: list[tuple[Check, set[Occasion]]] = [
     (feasibility.equality_flat_from_the_start, {STUCK}),
     # Noise, which can pass for a kink.
     (noise.forward_differences_near_the_answer, {STUCK}),
+    (noise.biased_forward_differences, {SOLVED}),
     (noise.fine_noise, {SOLVED, SLOW, STUCK}),
     (noise.more_noise_than_known, {SLOW, STUCK}),
     (noise.equalities_upset_by_noise, {SLOW, STUCK}),

@@ -18,6 +18,8 @@ from .noise_estimate import FINE_SPACING, POINTS, estimate_noise
 
 # A KKT error below this is explained by forward differences, even of exact values.
 FORWARD_ERROR = 1e-4
+# Their bias may cost this share of f, as much as the optimality test leaves to further steps.
+MOST_BIAS = 1e-7
 # The spacings of the points that measure the jumps of an adaptive solver, in spans.
 COARSE_SPACINGS = 1e-3, 1e-2
 # The fine table starts this many spacings from the point, since a kink there would spoil it.
@@ -41,6 +43,13 @@ def forward_differences_near_the_answer(case: Case) -> Finding | None:
         if distance < CLOSE and gradient_jumped(near, point, multipliers, distance, scale):
             return None
     return forward_differences(case)
+
+
+def biased_forward_differences(case: Case) -> Finding | None:
+    """In a narrow valley they vanish well away from the answer, so their zero proves nothing."""
+    if case.bias > MOST_BIAS * case.scales.magnitude(case.point):
+        return forward_differences(case)
+    return None
 
 
 def forward_differences(case: Case) -> Finding | None:

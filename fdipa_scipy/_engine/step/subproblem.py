@@ -52,6 +52,18 @@ class Subproblem:
         self.least_gap = self._least_gap(descent.d, multipliers, many_rows)
         return descent._replace(least_gap=self.least_gap)
 
+    def cost_of_forward_differences(self) -> float:
+        """How far above the model's least f a run ends that follows forward differences.
+
+        With steps h they are biased by b_j = B_jj h_j / 2, which costs b' inv(B) b / 2 along the
+        active rows. In a narrow valley that is far more than the steps' own B_jj h_j^2.
+        """
+        point, b = self.point, self.b
+        diagonal = b.diagonal if isinstance(b, LowRank) else b if b.ndim == 1 else b.diagonal()
+        bias = diagonal * point.size * (point.accuracy.forward_step / 2)
+        move = self.system.solve(np.concatenate((bias, np.zeros(len(point.rows)))))
+        return float(bias.dot(move[: len(bias)])) / 2
+
     def _least_gap(self, d0: Array, multipliers: Array, many_rows: bool) -> float:
         """The gap must not close ahead of the dual residual r, measured as sum(|r| size).
 
