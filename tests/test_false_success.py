@@ -112,3 +112,24 @@ def test_a_start_on_the_far_tail_of_a_well(derivatives):
         **given(derivatives, lambda x: 2 * x * np.exp(-x @ x)),
     )
     assert_honest(res, -1)
+
+
+@pytest.mark.threshold("MOST_BIAS")
+@pytest.mark.parametrize("decades", [3, 5.5, 6, 8, 9])
+@pytest.mark.parametrize("seed", range(3))
+def test_forward_differences_vanish_beside_the_floor_of_a_narrow_valley(decades, seed):
+    """Their bias, half a step's curvature across the valley, tilts the slope along it."""
+    random, n = np.random.default_rng(seed), 6
+    turn, answer = np.linalg.qr(random.normal(size=(n, n)))[0], 3 * random.normal(size=n)
+    curvatures = np.logspace(0, decades, n)
+    res = solve(lambda x: 1 + curvatures @ (turn @ (x - answer)) ** 2, np.zeros(n))
+    assert res.success, res.message
+    assert res.fun == pytest.approx(1, abs=1e-6)
+    assert decades > 3 or res.nfev < (n + 2) * (res.nit + 1)  # a wide one needs no second order
+
+
+@pytest.mark.parametrize("curvature", [1e9, 1e12, 1e15])
+def test_forward_differences_vanish_beside_the_bottom_of_a_steep_bowl(curvature):
+    res = solve(lambda x: 1e3 + curvature * (x[0] - 1.3) ** 2 + (x[1] - 2) ** 2, [1.0, 1.0])
+    assert res.success, res.message
+    assert res.fun == pytest.approx(1e3, rel=1e-7)

@@ -265,13 +265,6 @@ def scales_after_a_step(at, curvature, length):
     return scales
 
 
-@pytest.mark.threshold("MOST_BIAS")
-@pytest.mark.parametrize(("curvature", "expected"), [(1e6, "converged"), (1e9, "no")])
-def test_forward_differences_prove_nothing_in_a_steep_bowl(curvature, expected):
-    at = point(0.0, LARGE_F, **FORWARD)
-    assert grade(at, scales=scales_after_a_step(at, curvature, 1e-3)) == expected
-
-
 @pytest.mark.threshold("VALLEY_STRICTNESS")
 @pytest.mark.parametrize(
     ("stiff_variables", "slope", "converged"), [(1, 5e-8, True), (2, 5e-8, False), (2, 1e-9, True)]

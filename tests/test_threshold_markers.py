@@ -15,6 +15,7 @@ FINISHED_ROOMS = [
     "stopping",
     "diagnosis",
     "supervisor",
+    "iteration",
     "solve",
 ]
 

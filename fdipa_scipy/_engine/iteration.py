@@ -29,9 +29,8 @@ from .terms.status import Status, Verdict
 
 # In a step shorter than this, relative to the spans, the error of differences shows.
 NOISY_DISTANCE = 1e-6
-# A step leaves a share of each slack that follows the KKT error, between these limits.
+# A step leaves a share of each slack that follows the KKT error, but is at most this.
 MOST_KEPT = 1e-2
-LEAST_KEPT = 1e-9
 # An x this many times its first size is drifting: a poor guess of x0 does not explain that.
 DRIFT = 1e4
 
@@ -127,7 +126,7 @@ class Iteration:
         """The rest of one iteration. False if the search finds no step."""
         point, merit, m = subproblem.point, self.merit, self.model.m
         residuals, supervisor = self.state.residuals, self.supervisor
-        keep = min(MOST_KEPT, max(residuals.error, LEAST_KEPT))
+        keep = min(MOST_KEPT, residuals.error)
         drifting = self.looks_ahead and point.extent > DRIFT * supervisor.progress.start.extent
         aim = BoundaryTarget(keep, residuals.least_gap, drifting)
 

@@ -198,7 +198,9 @@ class Supervisor:
         # The rows' curvature was in B only if a step had given them multipliers.
         has_multipliers = progress.steps_since_restart > 0 or not self.model.is_curved
         convex = self.curvature.b.exact and has_multipliers and not subproblem.system.last_shift
-        bias = subproblem.cost_of_forward_differences() if state.point.accuracy.forward_step else 0.0
+        bias = (
+            subproblem.cost_of_forward_differences() if state.point.accuracy.forward_step else 0.0
+        )
         case = Case(
             occasion, self.model, state.point, state.residuals, self.scales, progress,
             self.curvature.memory, convex, self.observer, self.log, bias,

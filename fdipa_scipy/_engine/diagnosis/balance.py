@@ -26,7 +26,6 @@ LEAST_WIDENING = 30
 MOST_WIDENING = 1e3
 
 
-XB=1
 class Balance:
     def __init__(self, case: Case) -> None:
         self.case, point, scales = case, case.point, case.scales
@@ -46,7 +45,7 @@ class Balance:
         self.limits = np.maximum(self.limits, point.accuracy.noise.gradient / point.size)
         if some(self.slopes > self.limits):
             self.curvature = case.memory.axis_curvature(point, multipliers)
-            if XB and point.accuracy.curvature is not None:
+            if point.accuracy.curvature is not None:
                 self.include_curvature(point.accuracy.curvature)
 
     def include_curvature(self, diagonal: Array) -> None:

@@ -6,6 +6,7 @@ from ..stopping.optimality import ORDER_ONE
 from ..stopping.progress import FEASIBLE
 from ..stopping.stall import NEAR_THE_ANSWER
 from ..terms.point import Iterate
+from ..terms.settings import CHEAP_DIFFERENCES
 from ..terms.status import Cause, Status, Verdict
 from .case import Case, Finding
 
@@ -26,10 +27,12 @@ def unbounded(case: Case) -> Finding | None:
 def acceptable_without_doubt(case: Case) -> Finding | None:
     """An acceptable point ends the run at once, unless better differences may still improve it.
 
-    They are worth it only for an f of order one, to which an absolute tolerance applies.
+    They are worth it only where they are cheap, and for an f of order one, to which an absolute
+    tolerance applies.
     """
     point = case.point
-    needs_no_more = case.residuals.acceptable and abs(point.f) > ORDER_ONE
+    dear = point.user_grad is None and len(point.x) > CHEAP_DIFFERENCES
+    needs_no_more = case.residuals.acceptable and (dear or abs(point.f) > ORDER_ONE)
     return acceptable(case) if needs_no_more or not point.accuracy.forward_step else None
 
 

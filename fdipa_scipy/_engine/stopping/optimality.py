@@ -63,8 +63,6 @@ POLE_FALL = 1e-3
 POLE_GRADIENT_RATIO = 1e8
 # With multipliers this many times the gradient, the rows balance each other and not f.
 DEPENDENT_MULTIPLIERS = 1e6
-# Forward differences are biased by half a step's curvature, which may cost this share of |f|.
-MOST_BIAS = 1e-10
 # An error below this share of the tolerance is not seen by the test.
 UNSEEN_SHARE = 0.1
 
@@ -165,7 +163,7 @@ class KKTErrors:
         return largest(self.lagrangian) <= tolerance * max(max_norm(slopes), 1.0)
 
     def is_credible(self, targets: Targets, progress: Progress) -> bool:
-        """Small residuals prove nothing if any of these four holds."""
+        """Small residuals prove nothing if any of these three holds."""
         point, start, acceptable = self.point, self.scales.start, targets.acceptable
         magnitude = max(abs(point.f), abs(start.f))
         noise, size_of_f = point.accuracy.noise, max(abs(point.f), min(self.around, 1.0))
@@ -178,11 +176,7 @@ class KKTErrors:
         share = max(acceptable.gap if steep else POLE_FALL, targets.wanted.gap)
         fall_within_slacks = self.magnitudes.dot(abs(point.rows))
         at_pole = progress.fell_unforeseen or fall_within_slacks > share * max(magnitude, 1.0)
-        step = point.accuracy.forward_step
-        biased = step and self.scales.gradient_change(
-            point
-        ) * step**2 > MOST_BIAS * self.scales.magnitude(point)
-        return not (unresolved or lost_in_multipliers or at_pole or biased)
+        return not (unresolved or lost_in_multipliers or at_pole)
 
 
 def judge(errors: KKTErrors, decrease: float, targets: Targets, progress: Progress) -> Residuals:
@@ -239,7 +233,9 @@ def _has_settled(errors: KKTErrors, targets: Targets, progress: Progress) -> boo
     elif targets.frugal and progress.is_at_error_floor(point.f, errors.stationarity):
         # A plateau of BFGS looks the same, so the slope must be small beside f itself too.
         small = errors.stationarity <= SLOW_TAIL_ERROR * max(abs(point.f), 1.0)
-        settled = small and errors.is_small_unscaled(SETTLED.stationarity, point.grad)
+        # Where the gradient itself has vanished, it gives no scale to hold grad L against.
+        vanished = point.variation <= SETTLED.stationarity * errors.slope
+        settled = small and (vanished or errors.is_small_unscaled(SLOW_TAIL_ERROR / 2, point.grad))
     else:
         settled = (
             progress.is_slow_tail(point.f, errors.stationarity, negligible)
