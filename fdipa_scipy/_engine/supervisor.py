@@ -18,13 +18,13 @@ from .stopping import symptoms
 from .stopping.multipliers import least_squares_multipliers
 from .stopping.optimality import NOISE_MARGIN, KKTErrors, judge, keeps_gradient, residual_to_remove
 from .stopping.progress import WINDOW, Progress, StepRecord
-from .stopping.stall import Occasion
+from .stopping.stall import INFEASIBLE, Occasion
 from .stopping.tolerances import choose_targets
 from .terms.arrays import Array
 from .terms.model import Model
 from .terms.point import Iterate
 from .terms.settings import Settings
-from .terms.state import Answer, Observer, State
+from .terms.state import Answer, Observer, Residuals, State
 from .terms.status import Status, Verdict
 
 # After a step longer than this, forward differences will do again. That is tried so often in a run.
@@ -87,15 +87,24 @@ class Supervisor:
         decrease = descent.curvature / 2
         errors = KKTErrors(model, point, scales, descent.multipliers, residual)
         residuals = judge(errors, decrease, self.targets, progress)
-        if state.residuals.error < NEARLY_SOLVED and not residuals.converged and model.m:
-            # At a degenerate vertex lambda0 is one of many, and rounding may turn it negative.
-            errors = KKTErrors(model, point, scales, state.multipliers, residual)
+        if not residuals.converged and (estimate := self._other_multipliers(residuals)) is not None:
+            errors = KKTErrors(model, point, scales, estimate, residual)
             other = judge(errors, decrease, self.targets, progress)
             residuals = other if other.converged else residuals
         state.residuals = residuals
         progress.record_residuals(point, residuals)
         if state.best.point is point:
             state.best = state.answer
+
+    def _other_multipliers(self, residuals: Residuals) -> Array | None:
+        """A second estimate, where it may pass the test although lambda0 has failed."""
+        recent, state = self.progress.recent, self.state
+        if recent and not recent[-1].merit_fell and residuals.infeasibility <= INFEASIBLE:
+            # Where f is level, d0 may stay long, and lambda0 then has the error B d0.
+            if (best := least_squares_multipliers(state.point)) is not None:
+                return best
+        # At a degenerate vertex lambda0 is one of many, and rounding may turn it negative.
+        return state.multipliers if state.residuals.error < NEARLY_SOLVED and self.model.m else None
 
     def _look_for_an_acceptable_point(self) -> None:
         """Tests a stuck point again with the multipliers that suit it best. That calls nothing.
@@ -190,7 +199,7 @@ class Supervisor:
     ) -> Verdict | None:
         """Acts on the first finding that helps. None if the run goes on.
 
-        `subproblem` is the factored one of this iteration, and `begin` starts lambda, B and c afresh.
+        `subproblem` is this iteration's, and `begin` starts lambda, B and c afresh.
         """
         state, progress = self.state, self.progress
         if occasion is Occasion.STUCK and self.settings.diagnosis:
@@ -198,9 +207,7 @@ class Supervisor:
         # The rows' curvature was in B only if a step had given them multipliers.
         has_multipliers = progress.steps_since_restart > 0 or not self.model.is_curved
         convex = self.curvature.b.exact and has_multipliers and not subproblem.system.last_shift
-        bias = (
-            subproblem.cost_of_forward_differences() if state.point.accuracy.forward_step else 0.0
-        )
+        bias = subproblem.cost_of_forward_differences()
         case = Case(
             occasion, self.model, state.point, state.residuals, self.scales, progress,
             self.curvature.memory, convex, self.observer, self.log, bias,

@@ -144,6 +144,9 @@ class Arc(Search):
                 yield Step(trial, f, t, t / path.first, -change > SIGNIFICANT * rounding)
             if rounding < self._noise_seen(slope) <= most_noise:
                 return  # it has to be measured
+            repeated = len(self.rejected) > 1
+            if repeated and 0 < change / 2 < self._linear_rise(point, direction, merit, t):
+                return  # the linearized equalities conflict, so d does not remove h
             if not _is_resolved(point, path.step):
                 return
             path.shorten(self._shrink(t * slope, change) * t)
@@ -182,6 +185,11 @@ class Arc(Search):
         curvature = gain - system.shift * float(system.shift_shape.dot(d * d))
         t = gain / curvature if curvature * LONGEST_EXTENSION > gain > 0 else LONGEST_EXTENSION
         return min(t, 1 + EXTENSION_ROOM * ((1 - keep) * direction.edge - 1)) if gain > 0 else 1.0
+
+    def _linear_rise(self, point: Iterate, direction: Direction, merit: Merit, t: float) -> float:
+        """The change in the merit over the step t d, if f and h were linear."""
+        h = point.h + t * direction.change[self.model.m :]
+        return t * float(point.grad.dot(direction.d)) + float(merit.c.dot(abs(h) - abs(point.h)))
 
     def _shrink(self, promised: float, change: float) -> float:
         """The share of t at which a quadratic through the merit's slope and change is least."""

@@ -59,6 +59,8 @@ class Subproblem:
         active rows. In a narrow valley that is far more than the steps' own B_jj h_j^2.
         """
         point, b = self.point, self.b
+        if not point.accuracy.forward_step:
+            return 0.0
         diagonal = b.diagonal if isinstance(b, LowRank) else b if b.ndim == 1 else b.diagonal()
         bias = diagonal * point.size * (point.accuracy.forward_step / 2)
         move = self.system.solve(np.concatenate((bias, np.zeros(len(point.rows)))))

@@ -39,8 +39,9 @@ ORDER_ONE_GRADIENT = 10
 # A step need not aim for a duality gap below this share of its tolerance.
 LEAST_GAP_SHARE = 1e-4
 
-# On a slow tail, where f has all but stopped, this KKT error is enough.
-SLOW_TAIL_ERROR = 1e-5
+# On a slow tail, where f has all but stopped, this KKT error is enough. It leaves a margin below
+# the usual 1e-5, since a caller who checks the answer has other scales.
+SLOW_TAIL_ERROR = 5e-6
 
 # A residual up to this many times the noise is explained by it.
 NOISE_MARGIN = 10
@@ -235,7 +236,7 @@ def _has_settled(errors: KKTErrors, targets: Targets, progress: Progress) -> boo
         small = errors.stationarity <= SLOW_TAIL_ERROR * max(abs(point.f), 1.0)
         # Where the gradient itself has vanished, it gives no scale to hold grad L against.
         vanished = point.variation <= SETTLED.stationarity * errors.slope
-        settled = small and (vanished or errors.is_small_unscaled(SLOW_TAIL_ERROR / 2, point.grad))
+        settled = small and (vanished or errors.is_small_unscaled(SLOW_TAIL_ERROR, point.grad))
     else:
         settled = (
             progress.is_slow_tail(point.f, errors.stationarity, negligible)
