@@ -5,7 +5,7 @@ import pytest
 from canonical import first_iterate, linearized_start, problem_of
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
-from support import Recorded, distance_to, eq, gradient_to, ineq
+from support import distance_to, eq, gradient_to, ineq
 
 from fdipa_scipy._engine.problem.equilibration import equilibrated_spans
 
@@ -51,9 +51,9 @@ class TestWithDifferences:
 
     def test_a_slope_that_depends_on_the_step_costs_few_gradients(self):
         """At the foot of a parabola, a long step suggests a short span, and a short step none."""
-        row = Recorded(lambda x: (x / 1e-7) ** 2 - 1)
-        linearized_start(problem_of(0.0, eq(row)))
-        assert len(row.points) < 20
+        problem = problem_of(0.0, eq(lambda x: (x / 1e-7) ** 2 - 1))
+        linearized_start(problem)
+        assert problem.constraints[0].njev < 20
 
 
 @pytest.mark.threshold("problem.spans.FAR_EQUALITY")

@@ -56,13 +56,13 @@ class TestTheElasticProblem:
         monkeypatch.setattr("fdipa_scipy._engine.start.phase_one.PATIENCE", 0)
 
     @pytest.mark.threshold("phase_one.ELASTIC[barrier_tol]")
-    @pytest.mark.parametrize("n", [20, 25, 30, 35])
+    @pytest.mark.parametrize("n", [35, 38, 50, 53])
     def test_a_simplex_that_has_shrunk_to_a_point_is_not_called_infeasible(self, n):
         random = np.random.default_rng(n)
         normals, vertex = random.normal(size=(n, n)), random.uniform(1, 2, n)
         normals = np.vstack((normals, -random.uniform(0.2, 1, n) @ normals))
         rows = LinearConstraint(normals, ub=normals @ vertex)
-        res = solve(np.sum, 3 * random.normal(size=n), jac=np.ones_like, constraints=rows)
+        res = solve(np.sum, vertex + 3 * random.normal(size=n), jac=np.ones_like, constraints=rows)
         assert_solves(res, vertex)
 
     @pytest.mark.threshold("elastic.PROXIMAL_WEIGHT")

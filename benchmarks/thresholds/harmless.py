@@ -25,6 +25,12 @@ HARMLESS_IF_LARGER: dict[str, str] = {
     "neighbourhood.IGNORED": "It stands for infinity.",
     # feasibility
     "restoration.LEAST_NORM": "It only keeps a divisor from being zero.",
+    # problem
+    "planner.MOST_ZEROS": "It is a limit on memory.",
+    "planner.MOST_REMEMBERED": "It is a limit on memory.",
+    "slopes.BATCH_ENTRIES": "It is a limit on memory.",
+    "slopes.LEAST_BATCH": "Larger batches of the same points only take more memory.",
+    "inward.EXACT_UP_TO": "It is a limit on the time and memory of the better method.",
     # start
     "ties.FACTORED_UP_TO": "It is a limit on memory and time.",
     # supervisor
@@ -48,6 +54,10 @@ HARMLESS_IF_SMALLER: dict[str, str] = {
     "system.UNFOLDED_UP_TO": "Small systems are folded too, which only takes longer.",
     # feasibility
     "restoration.LEAST_NORM": "It only keeps a divisor from being zero.",
+    # problem
+    "planner.MOST_ZEROS": "It chooses between two storages of the same Jacobian.",
+    "slopes.BATCH_ENTRIES": "Smaller batches of the same points only take longer.",
+    "steps.COMPLEX_STEP": "It only has to stay far above underflow.",
     # diagnosis
     "bundle.NNLS_STEPS": "At zero, SciPy applies its own limit.",
     "neighbourhood.IGNORED": "It stands for infinity.",

@@ -6,50 +6,71 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ...linear.system import KKTSystem
-from ...linear.violations import least_squared_violation
+from ...linear.violations import IGNORED, least_squared_violation
 from ...terms.arrays import TINY, Array, dense
 from ...terms.model import Model
 from ...terms.point import Linearized
 
-EXACT_UP_TO = 50_000  # entries of the nearby rows
-LONGEST_MOVE = 1e6  # of the step
-ROOM, CURVED_ROOM = 1.2, 10  # for a step, and for a row that curves over it
-SLACK_USED = 0.5
-NEAR = 1e2  # steps: a row farther off is not in the way
-SOFTNESS, IGNORED = 1e-8, 1e100  # of a row of the fence, relative, and of any other
-NNLS_STEPS = 30  # for each row
+# The move counts on this share of each slack. The rest allows for the error of the linearized rows,
+# whose slopes may be those of the last point.
+COUNTED_SLACK = 0.5
+# The move clears each row by this many times what a step needs, for the same reason.
+CLEARANCE_FACTOR = 1.2
+# It clears a curved row by this many times scale * (step / span)^2 more. That bounds the row's
+# second-order term over the step and the move together.
+CURVED_CLEARANCE = 10
+# The shortest move is found exactly from the rows that are within this many steps. A row that is
+# farther off is seldom in the way, and the gate refuses a point that crosses it.
+NEAR = 1e2
+# It is found exactly only if those rows have at most this many entries, since the method is dense.
+EXACT_UP_TO = 50_000
+# An exact move of more steps than this is not believed: the rows then leave no room, and its length
+# comes from a division by rounding errors.
+LONGEST_MOVE = 1e6
+# The approximate move minimizes |move / span|^2 + sum((violation / scale)^2) / SOFTNESS. So it
+# opens any corner whose angle is well above the root of this, and stays short where none can open.
+SOFTNESS = 1e-8
 
 
 def inward_move(
-    model: Model, system: KKTSystem, point: Linearized, fence: Array, room: Array, relative: float
+    model: Model,
+    system: KKTSystem,
+    point: Linearized,
+    enforced: Array,
+    needed: Array,
+    relative: float,
 ) -> Array:
-    """Makes `room` under each row of `fence`, for steps of this `relative` length.
+    """The shortest move that leaves each `enforced` inequality the slack `needed` for a step.
 
-    Exact where that is cheap and possible, else a compromise that the caller must shorten.
+    `relative` is the steps' length over the spans. The move is exact where that is cheap and
+    possible. Otherwise it is a least-squares compromise, which the caller may have to shorten.
     """
     m = model.m
-    room = ROOM * room + CURVED_ROOM * relative**2 * model.curved * point.row_scale
-    excess = SLACK_USED * point.rows + room
-    near = (fence & (excess[:m] > -NEAR * relative * point.row_scale[:m])).nonzero()[0]
+    second_order = CURVED_CLEARANCE * relative**2 * model.curved * point.row_scale
+    excess = COUNTED_SLACK * point.rows + (CLEARANCE_FACTOR * needed + second_order)
+    near = (enforced & (excess[:m] > -NEAR * relative * point.row_scale[:m])).nonzero()[0]
     if 0 < len(near) * model.n <= EXACT_UP_TO:
         scale = point.row_scale[near] + TINY
         normals = dense(point.jacobian[near]) * point.size / scale[:, None]
         move = _least_distance(normals, excess[near] / (scale * relative))
         if move is not None:
             return relative * point.size * move
-    softness = SOFTNESS * point.row_scale**2 + TINY
-    ignored = np.concatenate((~fence, np.ones(model.p, bool)))
-    excess[ignored], softness[ignored] = 0.0, IGNORED
+    ignored = np.concatenate((~enforced, np.ones(model.p, bool)))
+    softness = np.where(ignored, IGNORED, SOFTNESS) * point.row_scale**2 + TINY
+    excess[ignored] = 0.0
     return least_squared_violation(system, point.size**-2, point.jacobian, excess, softness, m)
 
 
 def _least_distance(normals: Array, excess: Array) -> Array | None:
-    """The shortest u with excess + normals @ u <= 0, by Lawson and Hanson's reduction to NNLS."""
+    """The shortest u with excess + normals @ u <= 0, or None if there is none.
+
+    It uses Lawson and Hanson's reduction to nonnegative least squares.
+    """
     matrix = np.vstack((-normals.T, excess))
     target = np.zeros(len(matrix))
     target[-1] = 1.0
     try:
-        residual = matrix.dot(nnls(matrix, target, maxiter=NNLS_STEPS * len(excess))[0]) - target
+        residual = matrix.dot(nnls(matrix, target)[0]) - target
     except (RuntimeError, ValueError):
         return None
     return residual[:-1] / -residual[-1] if -residual[-1] > LONGEST_MOVE**-2 else None

@@ -1,4 +1,8 @@
-"""Where the difference points go: forward, else backward, and where both leave the set, inward."""
+"""Places the difference points strictly inside the inequalities.
+
+A step along an axis goes forward, or else backward. In a corner both may leave the set. The axis is
+then blocked, and its step is added to one short move into the interior, which all such axes share.
+"""
 
 from __future__ import annotations
 
@@ -23,27 +27,37 @@ from ...terms.model import Model
 from ...terms.point import Linearized
 from .inward import inward_move
 
-CENTRAL, ONE_SIDED = -1.0, 0.5  # where the second point lies along the step
-USABLE_SLACK = 0.9  # the share of a slack that a step may use
-NEAR = 4  # steps: a row farther off is not in the way
-BULGE = 2  # a curved row's curvature, relative to its scale
-LONGEST_LEAN = 10  # steps
+# A central difference has its second point at this multiple of the step.
+CENTRAL = -1.0
+# A one-sided difference of second order has it at this multiple.
+ONE_SIDED = 0.5
+# A step may use this share of a slack. The rest allows for the error of the linearized rows.
+USABLE_SLACK = 0.9
+# Only the rows within this many steps are examined. Even a one-sided step, which is doubled, uses
+# at most half of the slack of a row that is farther off.
+NEAR = 4
+# A curved row's second-order term is taken to be this many times scale * (step / span)^2. It can
+# use up the slack over a step along the boundary, although the slope there is zero.
+ASSUMED_CURVATURE = 2
+# The steps are shortened if the inward move is longer than this many of them. Its truncation error
+# would otherwise outweigh their rounding error.
+LONGEST_INWARD_MOVE = 10
 
 
 class Stencil(NamedTuple):
-    """Axis j steps by `lengths[j]`, plus `lean` if it is `blocked`."""
+    """The difference points: x + lengths[j] e_j for axis j, plus `inward` if it is `blocked`."""
 
     lengths: Array
     ratio: Array | None = None  # CENTRAL or ONE_SIDED for each axis, at second order
-    blocked: Array | None = None
-    lean: Array | None = None
+    blocked: Array | None = None  # whether each axis needs the inward move
+    inward: Array | None = None  # that move
     share: float = 1.0  # of its length that a blocked step kept
-    stretch: float = 0.0  # the lean's length, in steps
+    inward_steps: float = 0.0  # the length of the inward move, in steps
 
     def stays_inside(self, point: Linearized) -> bool:
-        """By the linearized rows."""
+        """Whether the linearized inequalities hold at every point of the stencil."""
         reach = point.relative_length(
-            abs(self.lengths) + (0 if self.lean is None else abs(self.lean))
+            abs(self.lengths) + (0 if self.inward is None else abs(self.inward))
         )
         near = (point.g > -reach * point.row_scale[: len(point.g)]).nonzero()[0]
         if not near.size:
@@ -51,30 +65,34 @@ class Stencil(NamedTuple):
         if not is_dense(rows := point.jacobian[near]):
             return False  # not worth finding out
         change = rows * self.lengths
-        if self.lean is not None:
-            change += rows.dot(self.lean)[:, None] * self.blocked
+        if self.inward is not None:
+            change += rows.dot(self.inward)[:, None] * self.blocked
         if self.ratio is not None:
             change = np.maximum(change, change * self.ratio)
         return every(change.max(axis=1) < -point.g[near])
 
 
 class Placer:
+    """Makes the stencils of one model, and keeps the linear system of their inward moves."""
+
     def __init__(self, model: Model) -> None:
         self.model, self.system = model, KKTSystem(model.box)
 
     def __call__(
-        self, point: Linearized, fence: Array, lengths: Array, second_order: bool, grouped: bool
+        self, point: Linearized, enforced: Array, lengths: Array, second_order: bool, grouped: bool
     ) -> Stencil:
-        """Inside the inequalities of `fence`. If `grouped`, many axes step at once."""
+        """A stencil of about these `lengths` that stays inside the `enforced` inequalities.
+
+        If `grouped`, the axes of one colour will step at once, as for a sparse Jacobian.
+        """
         x, model, relative = point.x, self.model, point.relative_length(lengths)
         ratio = np.full(len(x), CENTRAL) if second_order else None
-        near = (fence & (point.g > -NEAR * relative * point.row_scale[: model.m])).nonzero()[0]
+        near = (enforced & (point.g > -NEAR * relative * point.row_scale[: model.m])).nonzero()[0]
         if not near.size:
             return Stencil((x + lengths) - x, ratio)
         up, down = _slack_used(point.jacobian[near], -point.g[near])
-        # A curved row can close over a step that runs along it.
-        closing = largest(model.curved[near] * point.row_scale[near] / -point.g[near])
-        usable = USABLE_SLACK - BULGE * relative**2 * closing
+        scale_per_slack = largest(model.curved[near] * point.row_scale[near] / -point.g[near])
+        usable = USABLE_SLACK - ASSUMED_CURVATURE * relative**2 * scale_per_slack
         if grouped and near[-1] >= model.box.count:
             usable = -1.0  # a general row adds up the steps of a group
         if ratio is not None:
@@ -89,15 +107,18 @@ class Placer:
 
         steps = abs(lengths) * blocked
         jacobian = point.jacobian
-        room = absolute(jacobian).dot(steps) if grouped else row_norms(jacobian, steps)
-        lean = inward_move(model, self.system, point, fence, room, point.relative_length(steps))
+        needed = absolute(jacobian).dot(steps) if grouped else row_norms(jacobian, steps)
+        inward = inward_move(
+            model, self.system, point, enforced, needed, point.relative_length(steps)
+        )
         # In a sharp corner the move is long; shorter steps balance its truncation error.
-        stretch, share = point.relative_length(lean) / point.relative_length(lengths), 1.0
-        if stretch > LONGEST_LEAN:
-            share = (LONGEST_LEAN / stretch) ** (2 / 3 if second_order else 1 / 2)
-            lengths, lean = np.where(blocked, share * lengths, lengths), share * lean
-        lengths = np.where(blocked & (lean < 0), -lengths, lengths)  # never against the lean
-        return Stencil((x + lengths) - x, ratio, blocked, (x + lean) - x, share, stretch)
+        inward_steps, share = point.relative_length(inward) / point.relative_length(lengths), 1.0
+        if inward_steps > LONGEST_INWARD_MOVE:
+            share = (LONGEST_INWARD_MOVE / inward_steps) ** (2 / 3 if second_order else 1 / 2)
+            lengths, inward = np.where(blocked, share * lengths, lengths), share * inward
+        # A step against the inward move could cancel it, and leave no difference to take.
+        lengths = np.where(blocked & (inward < 0), -lengths, lengths)
+        return Stencil((x + lengths) - x, ratio, blocked, (x + inward) - x, share, inward_steps)
 
 
 def _slack_used(rows: Matrix, slack: Array) -> tuple[Array, Array]:

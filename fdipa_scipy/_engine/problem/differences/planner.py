@@ -26,15 +26,26 @@ from .rounding import rounding_of
 from .slopes import Probe, Slopes, coloured_slopes, dense_slopes
 from .steps import CENTRAL_STEP, FORWARD_STEP, Steps
 
-FORWARD_DIGITS = 1e3  # a forward difference must exceed the noise in f this many times
-VISIBLE = 4  # a change of f this many times its noise is a signal
-MOST_GROWTH = 100  # of the step, when no signal shows
-MOST_ZEROS = 1_000_000  # in the fixed columns of a dense Jacobian
-MOST_REMEMBERED = 4_000_000  # values of one function
-REFITS = 8  # at one point
+# Forward differences are kept only while the largest change in f is this many times its noise,
+# which gives the gradient three digits.
+LEAST_SIGNAL_TO_NOISE = 1e3
+# A difference of f counts only if it is this many times the noise. A second difference sums four
+# errors, so a smaller one may be noise alone.
+VISIBLE = 4
+# A Jacobian whose fixed variables' columns would hold more zeros than this is stored as sparse, to
+# save memory.
+MOST_ZEROS = 1_000_000
+# A constraint's values at the difference points are remembered only if there are at most this many,
+# to save memory.
+MOST_REMEMBERED = 4_000_000
+# The step is fitted to the noise at most this many times at one point. Each fit costs a gradient,
+# and two steps may each ask for the other.
+MOST_REFITS = 8
 
 
 class Gate(Protocol):
+    """What the differences need of `Problem`, which makes every call of the user's code."""
+
     function: Objective
     constraints: Sequence[Constraint]
     rows: Rows
@@ -46,10 +57,13 @@ class Gate(Protocol):
 
 
 class Differences:
+    """The steps of each differenced function, and its values around the latest point."""
+
     def __init__(self, gate: Gate, model: Model, settings: Settings) -> None:
         self.gate, self.model = gate, model
         self.place = Placer(model)
         given = settings.absolute_step, settings.relative_step
+        # The objective has these steps, and so has each constraint that does not ask for its own.
         self.shared = Steps(settings.finite_diff, *given, gate.free)
         self.steps: dict[Function, Steps] = {}
         self.colourings: dict[Function, Colouring] = {}
@@ -72,18 +86,19 @@ class Differences:
         if gate.function.differenced:
             self.steps[gate.function] = self.shared
         self.accuracy = self._accuracy(Noise())
-        self._rows: Array | None = None  # of the latest trial
-        self._values: dict[Function, dict[int, Array]] = {}  # around it
+        self._rows: Array | None = None  # of the latest trial, by which it is recognised
+        self._values: dict[Function, dict[int, Array]] = {}  # at the points around it
         self._stencil: Stencil | None = None  # that the constraints used there
         self._jacobians: dict[Function, Matrix] = {}
         self._wanted: float | None = None  # a step that would suit the noise in f better
         self._refits = 0
         self._least_step = 0.0  # relative
         self._signal = 0.0  # the largest change of f over a forward step
-        self._spacing = self._f = 0.0  # of rounded values, which not every pair shows; the last f
+        self._spacing = 0.0  # between rounded values of f, which not every pair of them shows
+        self._f = 0.0  # at the last gradient
 
     def jacobians(self, trial: Trial, size: Array, given: list[Matrix | None]) -> list[Matrix]:
-        """Fills in the parts that are None."""
+        """The constraints' Jacobians: those that are `given`, and differences in place of None."""
         gate, x = self.gate, trial.x
         if not any(part is None for part in given):
             return cast(list[Matrix], given)
@@ -105,6 +120,7 @@ class Differences:
         return parts
 
     def gradient(self, point: Linearized, f: float) -> Gradient:
+        """The gradient of f, from the constraints' own points if those are all inside."""
         self._move_to(point)
         objective, stencil = self.gate.function, self._stencil
         if stencil is None or not (self.shared.complex or stencil.stays_inside(point)):
@@ -113,27 +129,32 @@ class Differences:
         gradient = slopes.matrix[0]
         if self.shared.complex:
             return Gradient(gradient, self.accuracy)
-        return Gradient(gradient, self._judge(point, f, gradient, slopes, stencil.share))
+        return Gradient(gradient, self._assess(point, f, gradient, slopes, stencil.share))
 
     def refit(self) -> bool:
-        """Takes the step that the latest gradient asked for. True if that is another one."""
+        """Adopts the step that the latest gradient asked for. True if that is another one."""
         wanted, self._wanted = self._wanted, None
-        if wanted is None or self._refits == REFITS or not self.shared.refine(wanted):
+        if wanted is None or self._refits == MOST_REFITS or not self.shared.refine(wanted):
             return False
         self._refits += 1
         self._all_to_second_order(self.accuracy.noise, 0.0)
         return True
 
     def sharpen(self, noise: Noise, scale: float) -> bool:
-        """Second order, with steps that suit this noise."""
-        news, self._refits = noise.measured and noise is not self.accuracy.noise, 0
+        """Goes to second order, with steps for this noise in an f that varies by `scale`.
+
+        It returns True if new derivatives would differ from the last ones, or be judged
+        differently.
+        """
+        is_new, self._refits = noise.measured and noise is not self.accuracy.noise, 0
         suited = (noise.value / scale) ** (1 / 3)
         # Among an integrator's jumps, a second difference may be one jump and suggest a tiny step.
         self._least_step = suited if noise.coarse else 0.0
         lengthened = self._least_step > self.shared.relative and self.shared.refine(suited)
-        return self._all_to_second_order(noise, suited) or lengthened or news
+        return self._all_to_second_order(noise, suited) or lengthened or is_new
 
     def coarsen(self) -> bool:
+        """Goes back to forward differences if that is allowed. True if it did."""
         changed = self.shared.coarsen()
         self.accuracy = self._accuracy(self.accuracy.noise)
         return changed
@@ -153,7 +174,7 @@ class Differences:
         return Accuracy(bool(self.steps), noise, FORWARD_STEP if forward else 0.0, step)
 
     def values(self, function: Function, points: Array) -> Array:
-        """At each row of `points`. The gate is asked only for those that it has not seen."""
+        """The function at each row of `points`. The gate is asked only for new points."""
         gate = self.gate
         if isinstance(function, Constraint):
             probe: Probe = partial(gate.probe_constraint, function)
@@ -172,10 +193,12 @@ class Differences:
         return np.array([known[key] for key in keys])
 
     def _move_to(self, trial: Trial) -> None:
+        """Forgets what was known around the last trial, if this is another."""
         if trial.rows is not self._rows:
             self._rows, self._values, self._stencil, self._refits = trial.rows, {}, None, 0
 
     def _last_jacobian(self, c: Constraint) -> Matrix:
+        """The constraint's Jacobian at the last point, or zeros before the first."""
         if c in self._jacobians:
             return self._jacobians[c]
         colouring = self.colourings.get(c)
@@ -183,14 +206,14 @@ class Differences:
             return colouring.pattern
         return self._with_fixed(c, np.zeros((c.count, self.model.n)))
 
-    def _plan(self, point: Linearized, fence: Array, steps: Steps, grouped: bool) -> Stencil:
+    def _plan(self, point: Linearized, enforced: Array, steps: Steps, grouped: bool) -> Stencil:
         lengths = steps.lengths(point.x, point.size, self.model.box.width)
         if steps.complex:
             return Stencil(lengths)
-        return self.place(point, fence, lengths, steps.second_order, grouped)
+        return self.place(point, enforced, lengths, steps.second_order, grouped)
 
     def _constraint_stencil(self, point: Linearized, steps: Steps, grouped: bool) -> Stencil:
-        """One that the objective can use too, unless that would cost the constraints accuracy."""
+        """A stencil that f can use too, unless that would cost the constraints accuracy."""
         if self.gate.function.differenced and point.inside and steps is self.shared and not grouped:
             stencil = self._plan(point, np.ones(self.model.m, bool), steps, grouped)
             if stencil.share == 1:
@@ -203,11 +226,12 @@ class Differences:
         return self._with_fixed(c, self._dense_slopes(c, x, values, stencil).matrix)
 
     def _mostly_fixed(self, c: Constraint) -> bool:
+        """Whether a dense Jacobian would be mostly the zero columns of fixed variables."""
         fixed = self.gate.total - self.model.n
         return fixed > self.model.n and c.count * fixed > MOST_ZEROS
 
     def _with_fixed(self, c: Constraint, matrix: Array) -> Matrix:
-        """With a column of zeros for each fixed variable."""
+        """The Jacobian with a column of zeros for each fixed variable."""
         if self.model.n == self.gate.total:
             return matrix
         if self._mostly_fixed(c):
@@ -225,17 +249,20 @@ class Differences:
         return dense_slopes(*self._sampled(function, x, values), stencil)
 
     def _sampled(self, function: Function, x: Array, values: Array) -> tuple[Probe, Array, Array]:
-        """Complex steps are real ones on a function that is zero at the origin."""
+        """The function to difference, the origin of its steps, and its values there.
+
+        Complex steps are real steps on s -> Im f(x + i s), which is zero at s = 0.
+        """
         if self.steps[function].complex:
             return lambda steps: self.values(function, x + 1j * steps).imag, 0 * x, 0 * values
         return partial(self.values, function), x, values
 
-    def _judge(
+    def _assess(
         self, point: Linearized, f: float, gradient: Array, slopes: Slopes, share: float
     ) -> Accuracy:
-        """Also notes the step that the noise in f asks for."""
-        steps, changes, measured = self.shared, slopes.changes[:, 0], self.accuracy.noise
-        total = changes if slopes.bends is None else changes + slopes.bends[:, 0]
+        """The accuracy of this gradient. It also notes the step that the noise in f asks for."""
+        steps, linear, measured = self.shared, slopes.linear[:, 0], self.accuracy.noise
+        total = linear if slopes.quadratic is None else linear + slopes.quadratic[:, 0]
         signal = total.item(abs(total).argmax())
         if not math.isfinite(signal):
             return self.accuracy
@@ -245,25 +272,29 @@ class Differences:
         rounding = max(self.gate.function.precision * abs(f), from_x, self._spacing)
         noise, shares = max(rounding, measured.value, TINY), abs(slopes.lengths) / point.size
         curvature = None
-        if slopes.bends is None:
-            # A dear gradient stays forward if it had the digits earlier: it is small because the
+        if slopes.quadratic is None:
+            # A costly gradient stays forward if it had the digits earlier: it is small because the
             # answer is near, and a stall will show whether more is needed.
-            dear = self.model.n > CHEAP_DIFFERENCES
-            self._signal = max(abs(signal), self._signal * dear)
-            self._wanted = CENTRAL_STEP if self._signal < FORWARD_DIGITS * noise else None
-        else:  # how much f varies over a span, by its slope or by its curvature
-            bends = abs(slopes.bends[:, 0])
-            curvature = 2 * np.maximum(bends - VISIBLE * noise, 0.0) / slopes.lengths**2
-            variation = max(max_norm(changes / shares), largest(bends / shares**2))
+            costly = self.model.n > CHEAP_DIFFERENCES
+            self._signal = max(abs(signal), self._signal * costly)
+            self._wanted = CENTRAL_STEP if self._signal < LEAST_SIGNAL_TO_NOISE * noise else None
+        else:
+            quadratic = abs(slopes.quadratic[:, 0])
+            curvature = 2 * np.maximum(quadratic - VISIBLE * noise, 0.0) / slopes.lengths**2
+            # f varies this much over a span, by its slope or by its curvature. The step that
+            # balances truncation against noise is (noise / variation)^(1/3).
+            variation = max(max_norm(linear / shares), largest(quadratic / shares**2))
             best = (noise / variation) ** (1 / 3) if abs(signal) > VISIBLE * noise else math.inf
-            self._wanted = max(min(best, MOST_GROWTH * steps.relative), self._least_step)
+            self._wanted = max(best, self._least_step)
         if steps.given is not None:
             self._wanted = None
-        flat = not signal and min(share, slopes.share) == 1  # and not just out of room
+        flat = (
+            not signal and min(share, slopes.share) == 1
+        )  # and not merely because the steps were cut
         error = 0.0 if flat else noise * largest(1 / shares) / slopes.share
         # Far from zero, or by the user's choice, a forward step is longer than usual.
         forward_step = self.accuracy.forward_step
-        if slopes.bends is None:
+        if slopes.quadratic is None:
             forward_step = max(forward_step, largest(shares))
         found = measured._replace(value=noise, gradient=error)
         return Accuracy(True, found, forward_step, self.accuracy.step, curvature)
