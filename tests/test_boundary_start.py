@@ -85,6 +85,21 @@ def test_a_pole_on_the_boundary_is_kept_away_from():
     assert np.min(fun.points) > 1e-5
 
 
+@pytest.mark.threshold("boundary.FARTHEST_OUTSIDE")
+def test_a_start_clearly_outside_is_no_answer():
+    fun = Recorded(distance_to(-5, 1.1))
+    row = LinearConstraint([1, 0], 1)
+    assert_solves(solve(fun, [0.99, 1], jac=gradient_to(-5, 1.1), constraints=row), [1, 1.1])
+    assert abs(fun.points[1][1] - 1) > 1e-3
+
+
+@pytest.mark.threshold("boundary.FARTHEST_OUTSIDE")
+def test_an_answer_that_another_solver_left_just_outside_is_returned_to():
+    fun, row = Recorded(distance_to(-5, 1)), LinearConstraint([1, 0], 1)
+    solve(fun, [1 - 1e-6, 1], {"maxiter": 0}, jac=gradient_to(-5, 1), constraints=row)
+    assert 0 < fun.points[-1][0] - 1 < 1e-8
+
+
 def test_the_first_step_follows_each_variables_size():
     unit = np.logspace(-2, 4, 7)
     res = solve(

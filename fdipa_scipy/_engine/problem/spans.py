@@ -1,6 +1,7 @@
 """Corrects the spans that x0 left open, from the first derivatives.
 
 A variable that starts at or near zero shows no unit, so its span is only `guessed`.
+
 Over its span, a variable should move some function about as much as the function's other terms do.
 A small slope may be an accident, so no span grows beyond 1 here; the diagnosis does that.
 """

@@ -23,6 +23,9 @@ ACTIVE_SLACK = 0.5
 # The active rows' multipliers must balance all but this share of the gradient. The rest allows for
 # the change in the gradient over phase I's move.
 MOST_UNBALANCED = 0.1
+# An x0 that lies outside by more than this share of the way back is taken for a guess. Another
+# solver's answer lies outside only by that solver's tolerance.
+FARTHEST_OUTSIDE = 0.01
 # The way back leaves this share of each slack: so little that an answer passes the optimality test
 # at once, and yet more than rounding.
 SLACK_LEFT = 1e-8
@@ -42,8 +45,11 @@ def back_at_the_boundary(model: Model, point: Iterate, x0: Array) -> Trial | Non
     unbalanced = np.linalg.norm(projected / point.size)
     if not unbalanced < MOST_UNBALANCED * np.linalg.norm(descent / point.size):
         return None
-    # If x0 is outside, or off the equalities, the way back ends at its projection.
-    back = project(model, point, back, active, np.append((1 - 2 * SLACK_LEFT) * point.g, point.h))
+    # The way back ends at the projection of x0 onto the equalities and just inside the active rows.
+    aim = np.append((1 - 2 * SLACK_LEFT) * point.g, point.h)
+    to_x0, back = back, project(model, point, back, active, aim)
+    if point.relative_length(back - to_x0) > FARTHEST_OUTSIDE * point.relative_length(to_x0):
+        return None
     change = point.jacobian.dot(back)[:m]
     for _ in range(TRIES):
         share = min(1.0, (1 - SLACK_LEFT) * distance_to_zero(point.g, change))
