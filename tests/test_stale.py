@@ -139,11 +139,11 @@ def test_a_cache_of_a_model_with_three_digits_is_named_after_a_few_calls():
     fun = Recorded(distance)
 
     def row(x, last):
+        assert len(fun.points) < 30
         return [1 - last @ last + 1e-3 * np.sin(len(fun.points)), 1]
 
     with pytest.raises(ValueError, match="cache"):
         solve_with_memory(row, fun)
-    assert len(fun.points) < 30
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,9 @@ FINISHED_ROOMS = [
     "supervisor",
     "iteration",
     "solve",
+    "feasibility",
+    "problem",
+    "start",
 ]
 
 

@@ -65,7 +65,7 @@ class Function:
         self.differenced = fun is not None and jac is None
         self.has_hessian = hess is not None
         self.nfev = self.njev = self.nhev = 0
-        self.pause: Pause = None  # the gate's check of the time, for derivatives and constraints
+        self.pause: Pause = None  # run before each call of a derivative or a constraint
         self.precision = EPS  # of the coarsest type that the function or its `jac` has returned
 
     def read(self, value: Any, dtype: type = float) -> Any:

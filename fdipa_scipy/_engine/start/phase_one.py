@@ -32,7 +32,7 @@ EQUALITY_TOLERANCE = 1e-12
 # A start is interior only if each slack exceeds this many rounding errors. It is less than the
 # iteration leaves, so that a run can resume from its own answer.
 LEAST_SLACK = 4
-# A set with no interior is widened by this many rounding errors, which gives it a certain one.
+# A set with no interior is widened by this many rounding errors, so that it surely has one.
 LOOSENING = 2 * ROUNDINGS
 # After this many slow steps of Levenberg-Marquardt, the elastic problem takes over. It costs more
 # for each step, but does not crawl along curved rows.

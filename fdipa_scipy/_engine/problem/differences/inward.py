@@ -20,7 +20,7 @@ CLEARANCE_FACTOR = 1.2
 # second-order term over the step and the move together.
 CURVED_CLEARANCE = 10
 # The shortest move is found exactly from the rows that are within this many steps. A row that is
-# farther off is seldom in the way, and the gate refuses a point that crosses it.
+# farther off is seldom in the way, and `Problem` refuses a point that crosses it.
 NEAR = 1e2
 # It is found exactly only if those rows have at most this many entries, since the method is dense.
 EXACT_UP_TO = 50_000

@@ -1,4 +1,4 @@
-"""Plans a problem's differences and says how accurate they are. The gate makes the calls.
+"""Plans a problem's differences and says how accurate they are. `Problem` makes the calls.
 
 One simulation gives every function, so they all use the same points wherever they can.
 """
