@@ -99,10 +99,10 @@ class Supervisor:
     def _other_multipliers(self, residuals: Residuals) -> Array | None:
         """A second estimate, where it may pass the test although lambda0 has failed."""
         recent, state = self.progress.recent, self.state
-        if recent and not recent[-1].merit_fell and residuals.infeasibility <= INFEASIBLE:
-            # Where f is level, d0 may stay long, and lambda0 then has the error B d0.
-            if (best := least_squares_multipliers(state.point)) is not None:
-                return best
+        # Where f is level, d0 may stay long, and lambda0 then has the error B d0.
+        level = recent and not recent[-1].merit_fell and residuals.infeasibility <= INFEASIBLE
+        if level and (best := least_squares_multipliers(state.point)) is not None:
+            return best
         # At a degenerate vertex lambda0 is one of many, and rounding may turn it negative.
         return state.multipliers if state.residuals.error < NEARLY_SOLVED and self.model.m else None
 

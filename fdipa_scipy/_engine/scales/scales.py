@@ -68,9 +68,12 @@ class Scales:
         self.slopes_nearby = np.maximum(self.slopes_nearby, slopes)
 
     def record_step(self, old: Iterate, new: Iterate, distance: float) -> None:
-        kept, slopes = REMEMBERED_SHARE ** (distance / FORGETTING_DISTANCE), abs(new.grad)
-        self.slopes_seen = np.maximum(slopes, kept * self.slopes_seen)
-        self.slopes_nearby = np.maximum(slopes, kept * self.slopes_nearby)
+        kept, slopes = REMEMBERED_SHARE ** (distance / FORGETTING_DISTANCE), new.abs_grad
+        seen, nearby = self.slopes_seen, self.slopes_nearby
+        self.slopes_seen = np.maximum(slopes, kept * seen)
+        self.slopes_nearby = (
+            self.slopes_seen if nearby is seen else np.maximum(slopes, kept * nearby)
+        )
         self.last_step = old, new, distance
         if distance > new.accuracy.step:
             self.resolved_step = self.last_step

@@ -232,7 +232,8 @@ class PhaseOne:
     def _tie_pairs(self, point: Trial) -> Trial:
         """The point, in new rows if opposing inequalities have turned out to be equalities."""
         problem = self.problem
-        if self._is_start(point) or (here := problem.linearize(point)) is None:
+        too_few = problem.m - np.count_nonzero(problem.guards) < 2
+        if too_few or self._is_start(point) or (here := problem.linearize(point)) is None:
             return point
         rounding = ROUNDINGS * (here.row_rounding + EPS * (here.row_scale + abs(here.rows)))
         if (pairs := opposing_pairs(problem, here, rounding)) is None:

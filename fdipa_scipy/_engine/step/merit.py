@@ -38,7 +38,7 @@ class Merit:
         self.c, self.removable = c, float(c.dot(abs(h)))
 
     def penalty(self, point: Trial) -> float:
-        return float(self.c.dot(abs(point.h))) if self.c.size else 0.0
+        return float(self.c.dot(point.abs_h)) if self.c.size else 0.0
 
     def value(self, point: Trial, f: float) -> float:
         return f + self.penalty(point)
@@ -60,15 +60,15 @@ class TwoSided(Merit):
         row_scale[row_scale == 0] = 1.0
         self.least = LEAST_PENALTY * (point.variation or 1.0) / row_scale
         # Far from the equalities, f may fall faster than any penalty rises.
-        self.ceiling = row_scale / self.curved
+        self.ceiling, self.all_curved = row_scale / self.curved, every(self.curved > 0)
 
     def update(self, mu: Array, h: Array) -> None:
         need = abs(mu) + self.least
         c = np.maximum(AMPLE * need, np.minimum(DECAY * self.c, EXCESSIVE * need))
-        self.restore(c * np.logical_or(self.curved, h), h)
+        self.restore(c if self.all_curved else c * np.logical_or(self.curved, h), h)
 
     def allows(self, trial: Trial) -> bool:
-        return every(abs(trial.h) <= self.ceiling)
+        return every(trial.abs_h <= self.ceiling)
 
 
 class OneSided(Merit):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..curvature.forecast import SecondOrderTerms
 from ..linear.system import KKTSystem
-from ..terms.arrays import TINY, Array, largest
+from ..terms.arrays import TINY, Array, largest, some
 from ..terms.model import Model
 from ..terms.point import Iterate, Trial
 from .direction import Direction
@@ -54,9 +54,16 @@ class Parabola:
     def advance(self) -> Array | None:
         """The point at t; None if the step is lost in rounding."""
         origin, d, t = self.point.x, self.direction.d, self.t
-        x = origin + t * (d if self.e is None else d + t * self.e)
-        self.step = x - origin
-        return x if np.count_nonzero(self.step) else None
+        if self.e is not None:
+            d = d + (self.e if t == 1 else t * self.e)
+        x = origin + (d if t == 1 else t * d)
+        self.x = x
+        return x if some(x != origin) else None
+
+    @property
+    def step(self) -> Array:
+        """The move to the latest point."""
+        return self.x - self.point.x
 
     def shorten(self, t: float) -> None:
         self.t = min(self.t, t)
@@ -85,7 +92,8 @@ class Parabola:
         """Cancels the rows' second-order terms, and shortens t to where the path promises well."""
         point, direction, (expected, error) = self.point, self.direction, terms
         n, m, gain = len(point.x), len(point.g), -direction.slope
-        rhs = np.concatenate((np.zeros(n), -expected))
+        rhs = np.zeros(n + len(expected))
+        np.negative(expected, out=rhs[n:])
         if m:
             margin = MARGIN * abs(expected[:m]) + ERROR_MARGIN * error[:m]
             cost = self.t * float(abs(direction.multipliers[:m]).dot(margin))
@@ -109,7 +117,7 @@ class Parabola:
         """t, or less if a row is expected to block. The bend holds only the rows that are near."""
         t, g = self.t, (1 - 0.5 * self.keep) * self.point.g
         slope = self.direction.change[: len(g)]
-        reached = g + t * (slope + t * curvature)
+        reached = g + (slope + curvature if t == 1 else t * (slope + t * curvature))
         if not largest(reached) > 0:
             return t
         g, slope, curvature = (values[reached > 0] for values in (g, slope, curvature))

@@ -172,7 +172,7 @@ class Arc(Search):
             near = FAR_FROM_MET * t * abs(terms.expected[m:])
             if point.accuracy.differenced:
                 near += MET * point.row_scale[m:]
-            terms.expected[m:] *= abs(point.h) < near
+            terms.expected[m:] *= point.abs_h < near
         return Parabola(self.model, self.system, point, direction, keep, t, terms)
 
     def _unshifted_length(self, direction: Direction, keep: float) -> float:

@@ -73,9 +73,12 @@ def residual_to_remove(model: Model, point: Iterate) -> Array:
     if not point.rows.size:
         return point.rows
     m, rounding = model.m, point.row_rounding
-    residual = np.minimum(point.rows + (LEAST_SLACK * rounding + point.accuracy.noise.rows), 0.0)
+    residual = point.rows + LEAST_SLACK * rounding
+    if point.accuracy.noise.measured:
+        residual += point.accuracy.noise.rows
+    np.minimum(residual, 0.0, out=residual)
     if model.p:
-        residual[m:] = point.h * (abs(point.h) > EQUALITY_ROUNDINGS * rounding[m:])
+        residual[m:] = point.h * (point.abs_h > EQUALITY_ROUNDINGS * rounding[m:])
     return residual
 
 
@@ -98,7 +101,7 @@ class KKTErrors:
         self.around, size_of_f = scales.gradient(point) + TINY, max(abs(point.f), 1.0)
         # G. What is only nearby counts up to |f|, or a wall next to the point would excuse
         # anything.
-        self.slope = max(largest(abs(point.grad) * point.size), min(self.around, size_of_f))
+        self.slope = max(largest(point.abs_grad * point.size), min(self.around, size_of_f))
         self.variation = max(point.variation, self.slope)
         # F. It counts up to |f| too, or a long span would excuse a wide gap.
         self.f_scale = min(self.variation, max(size_of_f, LEAST_GAP_F_SHARE * point.variation))
@@ -114,7 +117,7 @@ class KKTErrors:
         ceiling = MOST_SLOPE_PER_F * max(abs(point.f), 1.0)
         if self.stationarity <= tolerance * ceiling:
             return True
-        own = abs(point.grad) + absolute(point.transposed).dot(self.magnitudes)
+        own = point.abs_grad + absolute(point.transposed).dot(self.magnitudes)
         return every(self.lagrangian <= tolerance * np.maximum(own, ceiling / self.weights))
 
     def is_lost_in_noise(self) -> bool:
@@ -139,7 +142,7 @@ class KKTErrors:
             return True
         blur = EQUALITY_ROUNDINGS * point.row_rounding + NOISE_MARGIN * noise.rows
         limits = np.maximum(tolerances.equalities * point.row_scale, blur)
-        return every(abs(point.h) <= limits[len(point.g) :])
+        return every(point.abs_h <= limits[len(point.g) :])
 
     def is_exhausted(self, decrease: float, tolerance: float) -> bool:
         size_of_f = max(abs(self.point.f), LEAST_F_SHARE * self.f_scale)

@@ -24,6 +24,7 @@ class Trial(Generic[Source]):
     def __init__(self, x: Array, rows: Array, m: int, source: Source) -> None:
         self.x, self.rows, self.source = x, rows, source
         self.g, self.h = rows[:m], rows[m:]
+        self.abs_h = abs(self.h) if len(rows) > m else self.h
         self.inside = not m or largest(self.g) < 0
 
     def bare(self) -> Trial[Source]:
@@ -47,7 +48,7 @@ class Linearized(Trial[Source]):
         from_zero: bool = False,
     ) -> None:
         self.x, self.rows, self.source = trial.x, trial.rows, trial.source
-        self.g, self.h, self.inside = trial.g, trial.h, trial.inside
+        self.g, self.h, self.abs_h, self.inside = trial.g, trial.h, trial.abs_h, trial.inside
         self.jacobian, self.user_jacobians = jacobian
         self.transposed = transposed
         self.size = size  # the span of each variable
@@ -64,7 +65,7 @@ class Linearized(Trial[Source]):
     @property
     def equality_error(self) -> Array:
         """|h|, relative to the scale of each row."""
-        return abs(self.h) / (self.row_scale[len(self.g) :] + TINY)
+        return self.abs_h / (self.row_scale[len(self.g) :] + TINY)
 
     def relative_length(self, move: Array) -> float:
         """The largest share of its size by which a variable moves."""
@@ -102,13 +103,14 @@ class Iterate(Linearized[Source]):
 
     def __init__(self, point: Linearized[Source], f: float, gradient: Gradient) -> None:
         self.x, self.rows, self.source = point.x, point.rows, point.source
-        self.g, self.h, self.inside = point.g, point.h, point.inside
+        self.g, self.h, self.abs_h, self.inside = point.g, point.h, point.abs_h, point.inside
         self.jacobian, self.user_jacobians = point.jacobian, point.user_jacobians
         self.transposed, self.row_scale = point.transposed, point.row_scale
         self.size, self.extent, self.from_zero = point.size, point.extent, point.from_zero
         self.f = f
         self.grad, self.accuracy, self.user_grad = gradient
-        self.variation = float(abs(self.grad).dot(self.size))  # of f, as `row_scale` is of a row
+        self.abs_grad = abs(self.grad)
+        self.variation = float(self.abs_grad.dot(self.size))  # of f, as `row_scale` is of a row
 
     def lagrangian_gradient(self, multipliers: Array) -> Array:
         return self.grad + self.transposed.dot(multipliers)
