@@ -106,7 +106,7 @@ def test_many_rough_steps_in_a_row_are_looked_into_whatever_they_gain(count, exp
     assert occasion([ROUGH] * count) is expected
 
 
-@pytest.mark.threshold("stall.SLOW_GAIN", "stall.ROUGH_SHARE", "stall.LEAST_F_SHARE")
+@pytest.mark.threshold("stall.SLOW_GAIN", "stall.ROUGH_SHARE", "optimality.LEAST_F_SHARE")
 @pytest.mark.parametrize(
     ("f", "gain", "one_rough_in", "expected"),
     [

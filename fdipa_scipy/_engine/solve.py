@@ -96,7 +96,7 @@ class _Run:
         verdict = iteration.run(warm(problem) if warm else None)
         if verdict.status != Status.CONVERGED:
             return verdict
-        if problem.limits.ties and not problem.limits.implies_the_rest(self.state.point.source):
+        if not problem.ties_hold(self.state.point):
             return Verdict(Status.STALLED)
         if not self.state.nit and problem.settings.maxiter:
             iteration.count_start_as_step()

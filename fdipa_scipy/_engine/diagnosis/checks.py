@@ -22,6 +22,7 @@ CHECKS: list[tuple[Check, set[Occasion]]] = [
     (endings.acceptable_without_doubt, {STUCK}),
     # Scales. A wrong span can pass for anything below.
     (spans.offset_variables, {SOLVED, SLOW, STUCK}),
+    (spans.variables_that_swamp_the_rows, {SLOW, STUCK}),
     (spans.hidden_variables, {SOLVED}),
     (spans.variables_hidden_from_equalities, {STUCK}),
     (feasibility.equality_flat_from_the_start, {STUCK}),

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from ..step.search import MOST_NOISE
+from ..stopping.optimality import LEAST_F_SHARE
 from ..stopping.progress import CLOSE
 from ..stopping.stall import Occasion
 from ..stopping.symptoms import gradient_jumped
@@ -47,9 +48,8 @@ def forward_differences_near_the_answer(case: Case) -> Finding | None:
 
 def biased_forward_differences(case: Case) -> Finding | None:
     """In a narrow valley they vanish well away from the answer, so their zero proves nothing."""
-    if case.bias > MOST_BIAS * case.scales.magnitude(case.point):
-        return forward_differences(case)
-    return None
+    size_of_f = max(abs(case.point.f), LEAST_F_SHARE * case.scales.magnitude(case.point))
+    return forward_differences(case) if case.bias > MOST_BIAS * size_of_f else None
 
 
 def forward_differences(case: Case) -> Finding | None:

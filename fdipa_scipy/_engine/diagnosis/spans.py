@@ -7,9 +7,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..scales.spans import Spans, influence_on_rows, measured_spans, size_of_terms, too_long
+from ..scales.spans import (
+    TOO_LONG,
+    Spans,
+    influence_on_rows,
+    measured_spans,
+    size_of_terms,
+    too_long,
+)
 from ..stopping.stall import Occasion
-from ..terms.arrays import TINY, Array, largest, max_norm, some
+from ..terms.arrays import TINY, Array, absolute, largest, max_norm, some
 from ..terms.point import Noise, Trial
 from .case import Case, Finding
 from .neighbourhood import Neighbourhood
@@ -58,6 +65,30 @@ def offset_variables(case: Case) -> Finding | None:
     # Noise that was measured over the wrong span, and so far away, is forgotten.
     noise = Noise(measured=True) if case.scales.noise.measured else None
     return Finding(Spans(offset, span), noise, fresh=case.occasion is Occasion.SLOW)
+
+
+def variables_that_swamp_the_rows(case: Case) -> Finding | None:
+    """A variable that f ignores shows its unit only in the rows, as in min t with a x - b <= t.
+
+    If its span is far too long, it sets the scale of those rows, and their multipliers seem huge.
+    The span is measured as for f, from the terms |multiplier * slope| of the Lagrangian.
+    """
+    model, point, rounds = case.model, case.point, case.log["swamped rows"]
+    if case.residuals.acceptable or len(rounds) == MOST_TRIES or not case.nearly_feasible:
+        return None
+    weights = abs(case.residuals.multipliers)
+    weights[: model.box.count] = 0.0
+    slopes = case.scales.slopes_seen + absolute(point.transposed).dot(weights)
+    terms = max(case.scales.magnitude(point), float(slopes.dot(model.box.distance(point.x))))
+    if (spans := too_long(point, terms / (slopes + TINY))) is None:
+        return None
+    # At a cusp it looks the same, but there the other variables' slopes have faded since the start.
+    others = point.size * ~spans.chosen
+    at_first = absolute(case.progress.start.transposed).dot(weights)
+    if at_first.dot(others) > TOO_LONG * slopes.dot(others):
+        return None
+    rounds.append(point.f)
+    return Finding(spans, fresh=True)
 
 
 def hidden_variables(case: Case) -> Finding | None:

@@ -18,6 +18,7 @@ OTHER_STARTS = 8
 FIRST_JUMP = 0.3
 # Each jump is this many times as long as the last.
 JUMP_GROWTH = 2.5
+FARTHEST_JUMP = FIRST_JUMP * JUMP_GROWTH**OTHER_STARTS
 # A jump that lands where the constraints have no value is halved at most this often.
 HALVINGS = 10
 # A row that is held has this relative softness.
@@ -69,10 +70,10 @@ def released(model: Model, point: Trial) -> Iterator[Trial]:
             yield start
 
 
-def agree(ends: Sequence[Trial]) -> bool:
-    """Whether enough searches ended at the least violation for that to be the least there is."""
+def agree(ends: Sequence[Trial], enough: int = AGREEING) -> bool:
+    """Whether `enough` searches ended at the least violation for that to be the least there is."""
     violations = np.array([np.maximum(p.g, 0.0).sum() + abs(p.h).sum() for p in ends])
-    return int(np.sum(violations <= (1 + SAME_END) * violations.min())) >= AGREEING
+    return int(np.sum(violations <= (1 + SAME_END) * violations.min())) >= enough
 
 
 def are_straight(model: Model, point: Linearized, rows: Array) -> bool:

@@ -106,12 +106,21 @@ class Limits:
         self.tolerance[entries[implied]] = REDUNDANT_VIOLATION * scale[implied]
         self.ties.append(tie._replace(rows=entries, weights=side * tie.weights))
 
-    def implies_the_rest(self, values: Sequence[Array]) -> bool:
-        """Whether the inequalities that ties dropped as redundant hold for these values.
+    def ties_hold(self, values: Sequence[Array], scales: Array) -> bool:
+        """Whether, for these values, the dropped inequalities hold and each group sums to zero.
 
-        A tie is found from a few points, which is no proof that it holds everywhere.
+        A tie is found from a few points, which is no proof that it holds everywhere. `scales` has
+        the scale of each entry that is still a row.
         """
         stated, found = Limits(self.constraints), np.concatenate(values)
+        for entries, weights, group, _ in self.ties:
+            if some(entries < 0):  # a tie of bounds has fixed the variables that give it a scale
+                continue
+            limits = np.where(weights > 0, stated.upper[entries], stated.lower[entries])
+            sums = np.bincount(group, weights * (found[entries] - limits) * (weights != 0))
+            terms = np.bincount(group, abs(weights) * (scales + abs(found))[entries])
+            if some(abs(sums) > REDUNDANT_VIOLATION * terms):
+                return False
         return every(np.maximum(stated.lower - found, found - stated.upper) <= self.tolerance)
 
     def restore_signs(self, multipliers: Array) -> None:

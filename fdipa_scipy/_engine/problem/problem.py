@@ -108,6 +108,14 @@ class Problem(Model):
         self._choose_variables()
         self._arrange(self.reduced(full), point.source)
 
+    def ties_hold(self, point: Linearized) -> bool:
+        """Whether the point bears out what phase I has assumed of the tied inequalities."""
+        if not self.limits.ties:
+            return True
+        scales, general = np.zeros(self.limits.starts[-1]), slice(self.rows.bounds, None)
+        scales[self.rows.entries[general]] = point.row_scale[general]
+        return self.limits.ties_hold(point.source, scales)
+
     @property
     def relaxed(self) -> bool:
         """Whether the objective may be called off an inequality as the user stated it."""

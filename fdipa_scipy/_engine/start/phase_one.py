@@ -21,6 +21,7 @@ from ..terms.point import Linearized, Noise, Trial
 from ..terms.settings import Settings
 from ..terms.state import Observer, State
 from ..terms.status import Status, Stop, Verdict
+from .axes import coordinate_step
 from .conflict import conflicting_linear_rows
 from .elastic import Elastic
 from .least_violation import DIFFERENCE_STEP, ROUNDINGS, LeastViolation
@@ -83,8 +84,17 @@ class PhaseOne:
                 break
         if not has_interior and self.ends and self.ends[0].is_feasible:
             yield from self._relax(self.ends[0])
+        elif not has_interior and (found := self._search_along_the_axes()) is not None:
+            yield found
+            self.verdict = Verdict(Status.NOT_FINITE)
         elif has_interior or not (finite and self.verdict.conflict.size):
             self.verdict = Verdict(Status.NOT_FINITE)
+        elif len(self.ends) > 1 and not (self.blocked_by_linear_rows or self._least_end_recurs()):
+            self.verdict = self.verdict._replace(status=Status.STALLED)
+
+    def _least_end_recurs(self) -> bool:
+        """A violation that only one search has ended at may not be the least, even locally."""
+        return agree([end.point for end in self.ends], 2)
 
     def _has_searched_enough(self) -> bool:
         """Whether the searches that failed are evidence enough that there is no interior."""
@@ -119,6 +129,16 @@ class PhaseOne:
             self._note_infeasible(least.point, least.active_rows)
             self.blocked_by_linear_rows = are_straight(self.problem, least.point, least.active_rows)
         return None
+
+    def _search_along_the_axes(self) -> Trial | None:
+        """An interior point that the searches have missed, since steep variables swamped the rest.
+
+        Before the rows are said to conflict, each variable tries Newton's step by itself.
+        """
+        if not self.ends:
+            return None
+        better = coordinate_step(self.problem, self.ends[0].point)
+        return None if better is None else self._search_from(better)
 
     def _search_on_all_equalities(self, here: Linearized, scale: Array) -> Trial | None:
         """An interior point from the elastic problem with the nonlinear equalities too, or None.

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import qr
 
 from ..feasibility.multistart import LIKENESS, other_starts
 from ..problem.limits import Tie
-from ..terms.arrays import EMPTY, TINY, Array, dense, some
+from ..problem.problem import Problem
+from ..terms.arrays import EMPTY, EPS, TINY, Array, dense, some
 from ..terms.model import Model
 from ..terms.point import Linearized
+from .least_violation import ROUNDINGS
 
 # The active rows are written out and factored only if they have at most this many entries, which
 # bounds the memory and the time. Larger ties are loosened instead.
 FACTORED_UP_TO = 4_000_000
 
 
-def opposing_pairs(model: Model, point: Linearized, rounding: Array) -> Tie | None:
+def opposing_pairs(model: Problem, point: Linearized, rounding: Array) -> Tie | None:
     """Rows that are a negative multiple of another, to `rounding`, here and at a second point.
 
     The second point tells them from rows that only touch here. It costs an evaluation, so the
@@ -32,6 +35,7 @@ def opposing_pairs(model: Model, point: Linearized, rounding: Array) -> Tie | No
     mismatch = abs(g[1 - larger, other] - ratio * g[1 - larger, first])
     alike = mismatch <= rounding[other] + abs(ratio) * rounding[first]
     alike &= abs(ratio / slopes - 1) < LIKENESS**0.5
+    alike &= _match_in_each_entry(point, first, other, ratio, model.differenced)
     opposed = np.bincount(first, alike * np.maximum(-ratio, 0.0) ** 2, model.m)
     if not (kept := np.flatnonzero(opposed > 0)).size:
         return None
@@ -39,6 +43,20 @@ def opposing_pairs(model: Model, point: Linearized, rounding: Array) -> Tie | No
     rows, group = np.append(kept, other[alike]), np.append(kept, first[alike])
     weights = np.append(opposed[kept], np.maximum(-ratio[alike], 0.0))
     return Tie(rows, weights, group, rows == group)
+
+
+def _match_in_each_entry(
+    point: Linearized, first: Array, other: Array, ratio: Array, differenced: bool
+) -> Array:
+    """Whether each slope of the `other` rows is `ratio` times that of the `first`.
+
+    A variable with a steep slope may swamp the others in the values, but not here.
+    """
+    jacobian = sparse.csr_matrix(point.jacobian)
+    ours, theirs = jacobian[other], sparse.diags(ratio) @ jacobian[first]
+    excess = (abs(ours - theirs) - LIKENESS**0.5 * (abs(ours) + abs(theirs))).maximum(0)
+    terms = abs(point.rows[other]) + abs(ours).dot(abs(point.x))
+    return excess.dot(point.size) <= (LIKENESS if differenced else ROUNDINGS * EPS) * terms
 
 
 def _multiples(model: Model, point: Linearized) -> tuple[Array, Array, Array]:

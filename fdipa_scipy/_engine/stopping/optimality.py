@@ -73,10 +73,7 @@ def residual_to_remove(model: Model, point: Iterate) -> Array:
     if not point.rows.size:
         return point.rows
     m, rounding = model.m, point.row_rounding
-    residual = point.rows + LEAST_SLACK * rounding
-    if point.accuracy.noise.measured:
-        residual += point.accuracy.noise.rows
-    np.minimum(residual, 0.0, out=residual)
+    residual = np.minimum(point.rows + (LEAST_SLACK * rounding + point.accuracy.noise.rows), 0.0)
     if model.p:
         residual[m:] = point.h * (point.abs_h > EQUALITY_ROUNDINGS * rounding[m:])
     return residual
@@ -171,7 +168,7 @@ class KKTErrors:
         point, start, acceptable = self.point, self.scales.start, targets.acceptable
         magnitude = max(abs(point.f), abs(start.f))
         noise, size_of_f = point.accuracy.noise, max(abs(point.f), min(self.around, 1.0))
-        unresolved = noise.gradient > UNRESOLVED * self.around or (
+        unresolved = noise.gradient > min(UNRESOLVED * self.around, self.slope) or (
             noise.measured and noise.value > UNRESOLVED * size_of_f
         )
         lost_in_multipliers = self.amplification * EPS > acceptable.stationarity

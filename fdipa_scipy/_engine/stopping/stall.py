@@ -8,6 +8,7 @@ from itertools import takewhile
 from ..terms.point import Iterate
 from ..terms.settings import Settings
 from ..terms.state import Residuals
+from .optimality import LEAST_F_SHARE
 from .progress import Progress
 
 # A step is idle if it neither lowers the merit nor halves the error. The run is stuck after so
@@ -36,8 +37,6 @@ ROUGH_SHARE = 0.3
 # So many steps that gain that little are a stall, rough or not, while the KKT error is above this.
 CREEPING_STEPS = 100
 CREEPING_ERROR = 0.1
-# An |f| below this share of its fall so far is an accident of its origin.
-LEAST_F_SHARE = 1e-3
 
 
 class Occasion(Enum):
