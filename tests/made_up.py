@@ -73,7 +73,7 @@ class Functions(Model):
         self.calls += 1
         return self.fun(trial.x) if trial.inside else math.nan
 
-    def jacobian(self, trial, size):
+    def jacobian(self, trial, span):
         return Jacobian(np.array(self.row_slopes(trial.x), float))
 
     def gradient(self, point, f):

@@ -329,3 +329,11 @@ def test_a_run_lets_go_of_the_objective_without_the_cycle_collector():
         assert alive() is None
     finally:
         gc.enable()
+
+
+def test_a_tight_barrier_tol_holds_even_once_f_has_settled():
+    """From another solver's answer, f settles after one step."""
+    bounds, x0 = [(0, None)] * 2, [1e-9, 1.0]
+    res = solve(lambda x: x[0] + (x[1] - 1) ** 2, x0, {"barrier_tol": 1e-14}, bounds=bounds)
+    assert res.success
+    assert res.x[0] < 1e-13

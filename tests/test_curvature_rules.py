@@ -105,7 +105,7 @@ def forecast(hessian, step, d):
     """Of the row x'H x / 2, after one step from zero."""
     hessian, step = np.array(hessian, float), np.array(step, float)
     old, new = (point(0 * x, x=x, g=-1.0, jacobian=[hessian @ x]) for x in (0 * step, step))
-    (rule := Forecast()).update(remembering(old, new), new.size)
+    (rule := Forecast()).update(remembering(old, new), new.span)
     return rule.along(np.array(d, float)).expected.item()
 
 

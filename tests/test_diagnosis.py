@@ -47,9 +47,7 @@ def with_second_unit(unit):
     return case_at(SOLVED, model, [0, 0], start=point([1, 2 / unit], 3.0))
 
 
-@pytest.mark.threshold(
-    "diagnosis.spans.LEAST_INFLUENCE", "VISIBLE_SHARE", "diagnosis.spans.SHORTER"
-)
+@pytest.mark.threshold("diagnosis.spans.LEAST_INFLUENCE", "VISIBLE_SHARE", "spans.STEP_RATIO")
 @pytest.mark.parametrize("unit", [1e6, 1e12])
 def test_a_hidden_variable_is_moved_until_its_unit_shows(unit):
     solved = with_second_unit(unit)
@@ -133,7 +131,7 @@ def test_newton_steps_meet_a_curved_equality_closely():
     assert abs(meet_equalities(model, model.at([1.001, 0])).h.item()) < 1e-14
 
 
-@pytest.mark.threshold("neighbourhood.HELD", "CURVED_PUSH", "STRAIGHT_PUSH")
+@pytest.mark.threshold("neighbourhood.HELD_SOFTNESS", "CURVED_PUSH", "STRAIGHT_PUSH")
 def test_a_move_along_an_active_curved_row_stays_just_inside_it():
     model = Functions(
         [1, 0], np.sum, np.ones_like, lambda x: x @ x - 1, lambda x: [2 * x], m=1, count=1
@@ -152,7 +150,7 @@ def test_newton_steps_with_a_poor_jacobian_gain_much_but_end_soon():
     assert len(rows.points) < 30
 
 
-@pytest.mark.threshold("neighbourhood.HELD")
+@pytest.mark.threshold("neighbourhood.HELD_SOFTNESS")
 def test_a_row_that_is_given_twice_and_differenced_leaves_its_tangent_free():
     at = point([0, 0], g=[-1e-12] * 2, jacobian=[[1, 0], [1, 1e-7]])
     tangent = Neighbourhood(model_of(at), at, 1e-3).tangent(np.ones(2))
@@ -184,7 +182,7 @@ def after_restarts(count, gain=0.0, futile=False):
     return feasibility.restore_and_restart(stuck)
 
 
-@pytest.mark.threshold("feasibility.LEAST_FALL")
+@pytest.mark.threshold("feasibility.FALL_BETWEEN_RESTARTS")
 @pytest.mark.parametrize(("gain", "futile"), [(1e-4, False), (1e-8, True)])
 def test_a_restart_is_futile_if_f_has_hardly_fallen(gain, futile):
     assert after_restarts(1, gain).restart.futile == futile

@@ -133,3 +133,10 @@ def test_forward_differences_vanish_beside_the_bottom_of_a_steep_bowl(curvature)
     res = solve(lambda x: 1e3 + curvature * (x[0] - 1.3) ** 2 + (x[1] - 2) ** 2, [1.0, 1.0])
     assert res.success, res.message
     assert res.fun == pytest.approx(1e3, rel=1e-7)
+
+
+@pytest.mark.parametrize("steep", [3e15, 3e16, 3e17])
+def test_short_spans_do_not_hide_the_floor_between_the_walls_of_a_huge_penalty(steep):
+    for x0 in np.random.default_rng(0).uniform(-1, 1, (4, 2)):
+        res = solve(lambda x: steep * (x @ x - 1) ** 2 + x[1], x0, {"maxiter": 60})
+        assert_honest(res, -1)

@@ -18,7 +18,7 @@ def assert_about(spans, expected):
 
 def span_for_parabola(x0, least_at):
     problem = problem_of(x0, fun=lambda x: (x - least_at) ** 2, jac=lambda x: 2 * (x - least_at))
-    return first_iterate(problem).size
+    return first_iterate(problem).span
 
 
 @pytest.mark.threshold("problem.spans.TOLERATED_FACTOR")
@@ -35,19 +35,19 @@ class TestATinyStart:
     def test_it_is_the_unit_if_a_limit_is_as_tiny_although_f_is_flat_on_that_scale(self):
         limit = LinearConstraint([[1]], ub=3e-9)
         problem = problem_of(1e-9, limit, fun=distance_to(1), jac=gradient_to(1))
-        assert_about(first_iterate(problem).size, 1e-9)
+        assert_about(first_iterate(problem).span, 1e-9)
 
     def test_it_stands_for_zero_if_the_answer_is_far_and_a_nearly_linear_row_shows_no_unit(self):
         row = ineq(lambda x: x**1.01, jac=lambda x: 1.01 * x**0.01)
         problem = problem_of(1e-9, row, fun=distance_to(1), jac=gradient_to(1))
-        assert_about(first_iterate(problem).size, 1.0)
+        assert_about(first_iterate(problem).span, 1.0)
 
 
 @pytest.mark.threshold("problem.spans.ROUNDS")
 class TestWithDifferences:
     def test_a_unit_far_below_the_first_step_is_found(self):
         problem = problem_of(0.0, fun=lambda x: np.log1p((x / 1e-15 - 1) ** 2))
-        assert 1e-16 < first_iterate(problem).size < 1e-10
+        assert 1e-16 < first_iterate(problem).span < 1e-10
 
     def test_a_slope_that_depends_on_the_step_costs_few_gradients(self):
         """At the foot of a parabola, a long step suggests a short span, and a short step none."""
@@ -60,7 +60,7 @@ class TestWithDifferences:
 @pytest.mark.parametrize(("demand", "span"), [(2e4, 1e4), (40, 1.0)])
 def test_bounded_flows_take_their_span_from_a_demand_that_is_far_off(demand, span):
     problem = problem_of([1, 1], LinearConstraint([[1, 1]], demand, demand), lower=0, upper=1e6)
-    assert_about(linearized_start(problem).size, span)
+    assert_about(linearized_start(problem).span, span)
 
 
 @pytest.mark.threshold("equilibration.GUESS_WEIGHT")

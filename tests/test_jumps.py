@@ -45,7 +45,7 @@ def test_a_high_step_among_others_is():
 def test_a_long_table_tells_jumps_from_kinks(model, noisy):
     stuck = case_at(STUCK, model, [1e-3, 0])
     stuck.progress.at_kink = True
-    assert (noise.solver_jumps(stuck) is not None) == noisy
+    assert (noise.simulation_jumps(stuck) is not None) == noisy
 
 
 @pytest.mark.parametrize(("slope_close_by", "blamed"), [(1.0, True), (-1.0, False)])

@@ -27,9 +27,9 @@ def vee(slope_along=0.0, jump=1.0, n=2, **accuracy):
     "bundle.GAP",
     "SAMPLE_RADIUS",
     "CLEAR_STEPS",
-    "kinks.PATIENCE",
+    "gradient_sampling.PATIENCE",
     "MOST_SAMPLES",
-    "roughness.SHORTER",
+    "roughness.LENGTH_RATIO",
     "RATIO_SPREAD",
     "MOST_GAP_PER_F",
     "RANDOM_SHARE",
@@ -43,7 +43,11 @@ def test_the_bottom_of_a_kink_is_an_answer_after_few_calls(accuracy):
 
 
 @pytest.mark.threshold(
-    "bundle.STATIONARITY", "kinks.PATIENCE", "kinks.LEAST_GAIN", "MOST_DESCENTS", "RANDOM_SHARE"
+    "bundle.STATIONARITY",
+    "gradient_sampling.PATIENCE",
+    "gradient_sampling.SAMPLE_GAIN",
+    "MOST_DESCENTS",
+    "RANDOM_SHARE",
 )
 def test_a_slope_along_a_kink_is_followed_and_not_called_an_answer():
     stuck = case_at(STUCK, vee(0.03), [1e-12, 0])
@@ -61,7 +65,7 @@ def test_a_kink_nearby_does_not_make_its_wall_an_answer():
     assert finding.verdict is None
 
 
-@pytest.mark.threshold("TEST_LENGTH", "RATIO_SPREAD", "roughness.SHORTER")
+@pytest.mark.threshold("TEST_LENGTH", "RATIO_SPREAD", "roughness.LENGTH_RATIO")
 @pytest.mark.parametrize(
     "fun",
     [
@@ -75,7 +79,7 @@ def test_high_curvature_is_no_kink(fun):
     assert kinks.kink_or_jump(case_at(STUCK, model, [0, 0])).at_kink is False
 
 
-@pytest.mark.threshold("kinks.LEAST_FALL")
+@pytest.mark.threshold("kinks.FALL_BEFORE_NEXT_LOOK")
 @pytest.mark.parametrize(("fall", "again"), [(1e-10, False), (1e-7, True)])
 def test_a_kink_is_looked_for_again_only_after_a_fall(fall, again):
     stuck = case_at(STUCK, vee(), [1e-12, 0])
@@ -83,7 +87,7 @@ def test_a_kink_is_looked_for_again_only_after_a_fall(fall, again):
     assert (kinks.kink_or_jump(stuck) is not None) == again
 
 
-@pytest.mark.threshold("kinks.MOST_VARIABLES", "kinks.MOST_INFEASIBILITY")
+@pytest.mark.threshold("gradient_sampling.MOST_VARIABLES", "gradient_sampling.MOST_INFEASIBILITY")
 @pytest.mark.parametrize(
     ("n", "infeasibility", "is_answer"), [(20, 1e-9, True), (20, 1e-5, False), (1000, 0.0, False)]
 )
@@ -99,7 +103,7 @@ def test_only_a_row_that_turns_sharply_can_cancel_a_slope_along_it(turn, cancels
     bundle = Bundle(at, 1.0)
     bundle.add(at)
     bundle.add(point([-1, -turn / 2], g=-1e-12, jacobian=[[1, turn]]))
-    assert (abs(bundle.shortest_mix()[0]).max() < 1e-3 * turn) == cancels
+    assert (abs(bundle.least_norm_combination()[0]).max() < 1e-3 * turn) == cancels
 
 
 def ends_at(model, x, **more):
@@ -139,7 +143,7 @@ def test_differences_across_a_kink_do_not_make_it_an_answer():
     assert not ends_at(Functions(np.zeros(3), fun, differences, **CENTRAL), np.zeros(3))
 
 
-@pytest.mark.threshold("kinks.LEAST_GAIN", "MOST_SAMPLES")
+@pytest.mark.threshold("gradient_sampling.SAMPLE_GAIN", "MOST_SAMPLES")
 def test_sampling_goes_on_while_it_gains():
     """The least of 1 + sum |x| + tilt'x is at zero, with a kink in each variable."""
     tilt = np.linspace(-0.5, 0.7, 10)

@@ -72,14 +72,12 @@ def first_spans(entry, slope, width=np.inf):
     return lengthened_first_spans(point([1, slope], x=x0, span=x0), box_around(x0, width))
 
 
-@pytest.mark.threshold("scales.spans.LEAST_INFLUENCE")
 def test_a_small_entry_that_hardly_matters_is_no_unit():
     spans = first_spans(1e-2, slope=1.0)
     assert list(spans.chosen) == [False, True]
     assert 0.05 < spans.span[1] <= 1
 
 
-@pytest.mark.threshold("scales.spans.LEAST_INFLUENCE")
 def test_a_small_entry_that_matters_is_a_unit():
     assert first_spans(1e-2, slope=100.0) is None
 
@@ -94,19 +92,19 @@ def test_a_tiny_entry_is_doubted_only_within_bounds_and_only_by_a_few_decades():
 @pytest.mark.parametrize(("distance", "least", "most"), [(1e-2, 8e5, 1e6), (2.0, 0.0, 1.0)])
 def test_a_steep_start_is_forgotten_with_distance(distance, least, most):
     new = point(1e-3, x=distance)
-    assert least < scales_after(point(1e6), new).gradient(new) <= most
+    assert least < scales_after(point(1e6), new).gradient_scale(new) <= most
 
 
 @pytest.mark.threshold("scales.NEARBY", "SHORTEST_SECANT")
 def test_the_gradient_around_a_minimum_is_found_from_the_curvature():
     new = point()
-    assert 1e-2 < scales_after(point(1e-4, x=1e-4), new).gradient(new) < 1
+    assert 1e-2 < scales_after(point(1e-4, x=1e-4), new).gradient_scale(new) < 1
 
 
 @pytest.mark.threshold("SHORTEST_SECANT")
 def test_the_error_of_slopes_over_a_tiny_step_is_not_taken_for_curvature():
     new = point()
-    assert scales_after(point(1e-8, x=1e-10), new).gradient(new) < 1e-2
+    assert scales_after(point(1e-8, x=1e-10), new).gradient_scale(new) < 1e-2
 
 
 @pytest.mark.threshold("SHORTEST_PROBE")
@@ -114,7 +112,7 @@ def test_the_error_of_slopes_over_a_tiny_step_is_not_taken_for_curvature():
 def test_a_rejected_trial_gives_a_scale_unless_it_is_very_near_or_far(t, counts):
     scales = Scales(at := point())
     scales.record_rises(at, np.ones(1), [(t, 1 + t)])
-    assert scales.gradient(at) == pytest.approx(float(counts))
+    assert scales.gradient_scale(at) == pytest.approx(float(counts))
 
 
 @pytest.mark.threshold("HARMLESS_NOISE")
@@ -129,4 +127,4 @@ def test_rounding_is_not_noise(f, share, is_noise):
 def test_slopes_that_were_differenced_across_noise_are_no_scale():
     scales = Scales(at := point(1e5, 3.0, **FORWARD))
     scales.record_noise(Noise(1e-3, measured=True), at)
-    assert scales.gradient(at) == pytest.approx(at.f)
+    assert scales.gradient_scale(at) == pytest.approx(at.f)

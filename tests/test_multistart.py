@@ -55,7 +55,7 @@ class TestProjection:
         assert abs(move).max() < 1
 
 
-@pytest.mark.threshold("multistart.HELD")
+@pytest.mark.threshold("multistart.ACTIVE_SLACK")
 def test_only_a_variable_that_is_stuck_at_a_bound_is_released():
     problem = problem_of([1 + 1e-6, 1.02], lower=1, upper=3)
     (start,) = released(problem, problem.start)

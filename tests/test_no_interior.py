@@ -246,7 +246,7 @@ def test_an_isolated_point_is_passed_over_for_an_interior_elsewhere():
     assert not res.relaxed
 
 
-@pytest.mark.threshold("restoration.LINEAR_EFFORT[0]")
+@pytest.mark.threshold("restoration.MOST_LINEAR_STEPS")
 def test_the_run_does_not_begin_squeezed_between_equalities_and_bounds():
     rows = LinearConstraint([[1, 1, 0], [1, 1, 1]], [0, 1], [0, 1])
     fun = Recorded(distance_to(1, 2, 3))

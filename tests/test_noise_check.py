@@ -51,7 +51,7 @@ def test_shape_is_not_taken_for_fine_noise(extra):
 @pytest.mark.threshold("COARSE_SPACINGS[0]", "COARSE_SPACINGS[1]")
 @pytest.mark.parametrize("shape", [lambda s: np.sin(60 * s), lambda s: np.tanh(300 * s - 3)])
 def test_a_smooth_wave_or_one_steep_edge_is_not_taken_for_jumps(shape):
-    assert noise.solver_jumps(case_at(SLOW, bowl(lambda x: shape(x[0])), [0, 0])) is None
+    assert noise.simulation_jumps(case_at(SLOW, bowl(lambda x: shape(x[0])), [0, 0])) is None
 
 
 @pytest.mark.threshold("COARSE_SPACINGS[0]", "COARSE_SPACINGS[1]", "WALL_HEIGHT")
@@ -60,18 +60,18 @@ def test_the_jumps_of_an_adaptive_solver_are_found(width):
     def jumps(x):
         return 1e-4 * np.sin(np.floor(x.sum() / width) ** 2)
 
-    found = noise.solver_jumps(case_at(SLOW, bowl(jumps), [0.1, 0.2])).noise
+    found = noise.simulation_jumps(case_at(SLOW, bowl(jumps), [0.1, 0.2])).noise
     assert found.coarse
     assert 1e-6 < found.value < 1e-3
 
 
-@pytest.mark.threshold("noise.LEAST_FALL")
+@pytest.mark.threshold("noise.FALL_BETWEEN_STALLS")
 @pytest.mark.parametrize(("fall", "looked_for"), [(1e-7, True), (1e-4, False)])
 def test_jumps_are_looked_for_when_a_run_is_stuck_twice_at_one_level(fall, looked_for):
     stuck = case_at(STUCK, bowl(white(1e-4)), [0.1, 0.2])
-    assert noise.solver_jumps(stuck) is None
+    assert noise.simulation_jumps(stuck) is None
     again = stuck._replace(point=point([1, 1], stuck.point.f - fall, stuck.point.x))
-    assert (noise.solver_jumps(again) is not None) == looked_for
+    assert (noise.simulation_jumps(again) is not None) == looked_for
 
 
 @pytest.mark.threshold("FINE_SPACING")
@@ -111,7 +111,7 @@ def test_jumps_are_found_even_from_the_middle_of_a_smooth_piece(width, height, s
         piece = np.floor(x.sum() / width + 0.1)
         return np.exp(steepness * x.sum()) + height * np.sin((piece + 7) ** 2)
 
-    found = noise.solver_jumps(case_at(SLOW, bowl(jumps), [0, 0])).noise
+    found = noise.simulation_jumps(case_at(SLOW, bowl(jumps), [0, 0])).noise
     assert height / 30 < found.value < 10 * height
 
 
@@ -143,7 +143,7 @@ def test_noise_is_measured_on_a_curved_boundary():
         1,
         **CENTRAL,
     )
-    assert 1e-5 < noise.solver_jumps(case_at(SLOW, model, [1 - 1e-12, 0])).noise.value < 1e-3
+    assert 1e-5 < noise.simulation_jumps(case_at(SLOW, model, [1 - 1e-12, 0])).noise.value < 1e-3
 
 
 @pytest.mark.threshold("noise_estimate.INWARD_SHARE")

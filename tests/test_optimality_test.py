@@ -5,12 +5,8 @@ import pytest
 from made_up import CENTRAL, FORWARD, model_of, point, progress_after, step
 
 from fdipa_scipy._engine.scales.scales import Scales
-from fdipa_scipy._engine.stopping.optimality import (
-    KKTErrors,
-    judge,
-    keeps_gradient,
-    residual_to_remove,
-)
+from fdipa_scipy._engine.stopping.kkt_errors import KKTErrors, rows_beyond_rounding
+from fdipa_scipy._engine.stopping.optimality import judge, keeps_gradient
 from fdipa_scipy._engine.stopping.tolerances import choose_targets
 from fdipa_scipy._engine.terms.point import Noise
 from fdipa_scipy._engine.terms.settings import Settings
@@ -24,7 +20,7 @@ def judged(at, multipliers=(), decrease=0.0, around=1.0, fall=1.0, steps=(), sca
     start = point(np.full(len(at.x), around), f=at.f + fall)
     model = model_of(at)
     errors = KKTErrors(
-        model, at, scales or Scales(start), np.array(multipliers), residual_to_remove(model, at)
+        model, at, scales or Scales(start), np.array(multipliers), rows_beyond_rounding(model, at)
     )
     targets = choose_targets(Settings(**given), at)
     return judge(errors, decrease, targets, progress_after(steps, start))
@@ -81,7 +77,7 @@ def test_an_equality_must_hold_even_without_a_multiplier(h, expected):
     assert grade(point(0.0, LARGE_F, h=h), [0.0]) == expected
 
 
-@pytest.mark.threshold("EXACT[3]", "optimality.LEAST_F_SHARE")
+@pytest.mark.threshold("EXACT[3]", "kkt_errors.LEAST_F_SHARE")
 @pytest.mark.parametrize(
     ("f", "decrease", "converged"),
     [(LARGE_F, 1e-6, True), (LARGE_F, 1e-3, False), (0.0, 1e-11, True), (0.0, 1e-9, False)],
@@ -123,7 +119,7 @@ def test_steps_aim_for_a_gap_well_below_the_tolerance_but_above_rounding():
     assert EPS < judged(point(-1.0, g=-0.1), [1.0]).least_gap < 1e-12
 
 
-@pytest.mark.threshold("optimality.LEAST_SLACK", "EQUALITY_ROUNDINGS", "arrays.EPS")
+@pytest.mark.threshold("kkt_errors.LEAST_SLACK", "EQUALITY_ROUNDINGS", "arrays.EPS")
 @pytest.mark.parametrize(
     ("rows", "is_removed"),
     [
@@ -135,7 +131,7 @@ def test_steps_aim_for_a_gap_well_below_the_tolerance_but_above_rounding():
 )
 def test_a_step_does_not_try_to_remove_rounding(rows, is_removed):
     at = point(**rows)
-    assert residual_to_remove(model_of(at), at).any() == is_removed
+    assert rows_beyond_rounding(model_of(at), at).any() == is_removed
 
 
 def test_a_users_tolerance_replaces_the_default_both_ways():
@@ -217,7 +213,7 @@ def test_noise_does_not_end_a_run_whose_last_step_gained():
     assert not judged(noisy(3e-4, gradient=1e-4), steps=[step()]).at_noise
 
 
-@pytest.mark.threshold("optimality.MOST_CURVATURE")
+@pytest.mark.threshold("kkt_errors.MOST_CURVATURE")
 @pytest.mark.parametrize(("slope", "acceptable"), [(1e-3, True), (2e-2, False)])
 def test_a_wall_nearby_excuses_only_so_much_slope_under_noise(slope, acceptable):
     assert judged(noisy(slope, f=1.0, value=1e-8), around=1e6).acceptable == acceptable
@@ -282,3 +278,14 @@ def test_differences_are_taken_again_only_if_the_test_could_see_the_change(move,
     at = point(0.0, **FORWARD)
     scales, targets = scales_after_a_step(at, 1.0, 1e-2), choose_targets(Settings(), at)
     assert keeps_gradient(at, at.x + move, model_of(at), scales, targets) == kept
+
+
+@pytest.mark.threshold("WALL_RATIO")
+@pytest.mark.parametrize(
+    ("walls", "slope_nearby", "converged"), [(2, 1e6, True), (2, 1e10, False), (1, 1e10, True)]
+)
+def test_a_point_between_walls_that_still_soar_is_no_answer(walls, slope_nearby, converged):
+    at = point([0, 0], 1.0)
+    scales = Scales(point([slope_nearby] * 2, 2.0))
+    scales.record_new_spans(np.where(np.arange(2) < walls, 1e3, 1.0), at, False)
+    assert (grade(at, scales=scales) == "converged") == converged

@@ -31,7 +31,7 @@ def linear(kind, normals, limits):
 
 
 class TestInequalities:
-    @pytest.mark.threshold("restoration.MARGIN", "restoration.LINEAR_EFFORT[1]")
+    @pytest.mark.threshold("restoration.MARGIN")
     def test_a_start_just_outside_ends_clearly_inside_and_nearby(self):
         point, *_ = reduced(problem_of(1 - 1e-7, LinearConstraint([[1]], 1)))
         assert 1e-5 < point.x[0] - 1 < 0.05
@@ -45,7 +45,7 @@ class TestInequalities:
         assert 0.05 < (point.x[0] - 1) / width < 0.95
 
     @pytest.mark.threshold(
-        "restoration.LEAST_MARGIN", "restoration.STALL", "restoration.LINEAR_EFFORT[0]"
+        "restoration.LEAST_MARGIN", "restoration.STALL", "restoration.MOST_LINEAR_STEPS"
     )
     def test_it_stalls_midway_between_linear_rows_that_conflict(self):
         _, stalled, path = reduced(problem_of(1.0, LinearConstraint([[1], [-1]], [2, 0])))
@@ -100,12 +100,12 @@ class TestLinearEqualities:
 
 
 class TestDamping:
-    @pytest.mark.threshold("restoration.DAMPING", "restoration.CURVED_EFFORT[1]")
+    @pytest.mark.threshold("restoration.DAMPING", "restoration.MOST_TRIALS")
     def test_one_step_all_but_meets_a_well_scaled_row(self):
         *_, path = reduced(problem_of(1.0, linear(eq, [[1]], 2)))
         assert abs(path[0][0] - 2) < 0.02
 
-    @pytest.mark.threshold("restoration.DAMPING", "restoration.LOOSEN")
+    @pytest.mark.threshold("restoration.DAMPING", "restoration.DAMPING_DECREASE")
     def test_nearly_parallel_rows_do_not_send_the_first_trials_far_away(self):
         rows = linear(eq, [[1, 0], [1, 1e-3]], [0.5, 1.5])
         reduced(problem_of([1, 1], rows))
@@ -117,7 +117,7 @@ class TestDamping:
         point, *_ = reduced(problem_of([3, 1], rows))
         assert abs(point.x[1] - 2) < 0.01
 
-    @pytest.mark.threshold("restoration.TIGHTEN")
+    @pytest.mark.threshold("restoration.DAMPING_INCREASE")
     def test_a_step_that_lands_where_the_model_fails_is_shortened_and_not_given_up(self):
         row = eq(lambda x: np.log(x + 4) + 1, jac=lambda x: 1 / (x + 4))
         *_, path = reduced(problem_of(20.0, row))
@@ -140,7 +140,7 @@ class TestSlowProgress:
         point, *_ = reduced(problem_of(1e3, row), patience=3)
         assert point.inside
 
-    @pytest.mark.threshold("restoration.STALL", "restoration.CURVED_EFFORT[0]")
+    @pytest.mark.threshold("restoration.STALL", "restoration.MOST_STEPS")
     def test_a_crawl_is_followed_far_but_not_to_its_end(self):
         point, stalled, path = reduced(self.crawling())
         assert not stalled
@@ -149,15 +149,15 @@ class TestSlowProgress:
 
 
 class TestRestoringEqualities:
-    def restored(self, problem, x=None, roam=0):
+    def restored(self, problem, x=None, attempt=0):
         start, observer = linearized_start(problem), SimpleNamespace(seek=lambda *_: None)
         point = start if x is None else problem.linearize(problem.evaluate(np.array(x)))
-        return restore_equalities(problem, point, start, observer, roam)
+        return restore_equalities(problem, point, start, observer, attempt)
 
     def square_plus(self, least):
         return eq(lambda x: x @ x + least, jac=lambda x: 2 * x)
 
-    @pytest.mark.threshold("restoration.UNMET")
+    @pytest.mark.threshold("point.FEASIBLE")
     @pytest.mark.parametrize(("least", "conflict"), [(1e-4, [0]), (2e-8, [])])
     def test_an_equality_is_in_conflict_unless_it_nearly_holds(self, least, conflict):
         problem = problem_of(1.0, self.square_plus(least))
@@ -170,7 +170,7 @@ class TestRestoringEqualities:
         assert point.h[0] < 0.05
         assert not conflict.size
 
-    @pytest.mark.threshold("restoration.BLOCKING")
+    @pytest.mark.threshold("multistart.ACTIVE_SLACK")
     def test_the_conflict_names_the_bound_in_the_way_and_not_one_that_is_only_near(self):
         problem = problem_of([1.5, 1.02], linear(eq, [[1, 0]], 0), lower=1)
         named = [problem.rows.describe(row) for row in self.restored(problem).conflict]
@@ -180,6 +180,6 @@ class TestRestoringEqualities:
     @pytest.mark.parametrize(("n", "certain"), [(2, True), (60, False)])
     def test_a_few_starts_prove_a_conflict_only_among_few_variables(self, n, certain):
         problem = problem_of(np.ones(n), self.square_plus(10.0 * n))
-        found = self.restored(problem, roam=1)
+        found = self.restored(problem, attempt=1)
         assert found.conflict.size
-        assert found.certain == certain
+        assert found.infeasible == certain

@@ -57,7 +57,7 @@ def test_a_probe_reaches_beyond_the_gradients_error_but_not_across_the_dip(
     assert saddles.saddle_or_unbalanced_slope(case_at(SOLVED, model, 0.0)).point.f < 1
 
 
-@pytest.mark.threshold("saddles.LEAST_GAIN")
+@pytest.mark.threshold("saddles.FALL_BEYOND_A_SADDLE")
 @pytest.mark.parametrize(("gain", "left"), [(1e-6, True), (1e-10, False)])
 def test_a_saddle_is_not_left_again_if_that_gained_nothing(gain, left):
     solved = case_at(SOLVED, quadratic([[-1]]), 0.0)

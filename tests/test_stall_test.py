@@ -60,7 +60,10 @@ def test_steps_that_halve_the_error_are_not_idle():
 
 
 @pytest.mark.threshold(
-    "stall.SHORT_STEP", "stall.SHORT_STEPS", "stall.SHORT_STEPS_IF_INFEASIBLE", "stall.INFEASIBLE"
+    "stall.SHORT_STEP",
+    "stall.SHORT_STEPS",
+    "stall.SHORT_STEPS_IF_INFEASIBLE",
+    "stall.NEEDS_RESTORATION",
 )
 @pytest.mark.parametrize(
     ("steps", "infeasibility", "expected"),
@@ -87,11 +90,11 @@ def test_short_steps_near_the_answer_put_forward_differences_in_doubt(count, err
 
 @pytest.mark.threshold("stall.EXPLODED_MULTIPLIERS")
 @pytest.mark.parametrize(
-    ("amplification", "infeasibility", "expected"),
+    ("multiplier_ratio", "infeasibility", "expected"),
     [(1e12, 0.1, STUCK), (1e8, 0.1, None), (1e12, 0.0, None)],
 )
-def test_exploding_multipliers_stop_an_infeasible_run(amplification, infeasibility, expected):
-    assert occasion([], amplification=amplification, infeasibility=infeasibility) is expected
+def test_exploding_multipliers_stop_an_infeasible_run(multiplier_ratio, infeasibility, expected):
+    assert occasion([], multiplier_ratio=multiplier_ratio, infeasibility=infeasibility) is expected
 
 
 @pytest.mark.threshold("stall.DIVERGED")
@@ -106,7 +109,7 @@ def test_many_rough_steps_in_a_row_are_looked_into_whatever_they_gain(count, exp
     assert occasion([ROUGH] * count) is expected
 
 
-@pytest.mark.threshold("stall.SLOW_GAIN", "stall.ROUGH_SHARE", "optimality.LEAST_F_SHARE")
+@pytest.mark.threshold("stall.SLOW_GAIN", "stall.ROUGH_SHARE", "kkt_errors.LEAST_F_SHARE")
 @pytest.mark.parametrize(
     ("f", "gain", "one_rough_in", "expected"),
     [
@@ -127,7 +130,7 @@ def test_slopes_that_often_mislead_are_looked_into(one_in, expected):
     assert occasion([step(misled=k % one_in == 0) for k in range(30)]) is expected
 
 
-@pytest.mark.threshold("stall.CREEPING_STEPS", "stall.CREEPING_ERROR")
+@pytest.mark.threshold("stall.PLATEAU_STEPS", "stall.PLATEAU_ERROR")
 @pytest.mark.parametrize(
     ("count", "gain", "error", "expected"),
     [
@@ -214,7 +217,7 @@ def test_an_acceptable_point_is_kept_until_the_run_descends_to_another_place(f, 
     assert (progress.acceptable is not None) == kept
 
 
-@pytest.mark.threshold("progress.FEASIBLE")
+@pytest.mark.threshold("point.FEASIBLE")
 @pytest.mark.parametrize(("infeasibility", "met"), [(1e-7, True), (1e-4, False)])
 def test_the_record_remembers_that_the_equalities_were_once_met(infeasibility, met):
     progress = progress_after([])

@@ -193,11 +193,11 @@ def forecast_along(d, rows, old, new, unit=1.0, form=np.asarray):
     def point(x):
         jacobian, size = form(slopes(rows)(x) / unit), unit * np.ones(len(x))
         exact = {"grad": 0 * x, "row_slope_error": np.zeros(3)}
-        return SimpleNamespace(x=x * unit, jacobian=jacobian, size=size, **exact)
+        return SimpleNamespace(x=x * unit, jacobian=jacobian, span=size, **exact)
 
     forecast, memory = Forecast(), SecantMemory(3, 3)
     memory.add(point(old), point(new), 1)
-    forecast.update(memory, point(new).size)
+    forecast.update(memory, point(new).span)
     return forecast.along(d * unit)
 
 

@@ -69,7 +69,7 @@ def test_a_bound_on_a_sum_of_squares_in_wide_units_is_not_called_infeasible(seed
     assert res.status != 4
 
 
-@pytest.mark.threshold("MOST_AXES")
+@pytest.mark.threshold("MOST_AXES", "FARTHEST_JUMP")
 @pytest.mark.parametrize(("offset", "found"), [(-10.0, True), (100.0, False)])
 def test_single_variables_are_tried_against_a_violation_but_not_all_of_many(offset, found):
     n, points = 200, []

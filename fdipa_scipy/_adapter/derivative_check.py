@@ -81,7 +81,7 @@ def _differences(
     steps, place, found = Steps("3-point", None, None, problem.free), Placer(problem), []
     for step in STEPS:
         steps.relative = step * (function.precision / EPS) ** (1 / 3)
-        lengths = steps.lengths(point.x, point.size, problem.box.width)
+        lengths = steps.lengths(point.x, point.span, problem.box.width)
         stencil = place(point, fence, lengths, second_order=True, grouped=False)
         found.append(dense_slopes(probe, point.x, values, stencil).matrix)
     return found, values * function.precision / steps.relative
@@ -118,7 +118,7 @@ def _hessians(problem: Problem, point: Iterate) -> Iterator[_Comparison]:
 def _neighbour(problem: Problem, point: Iterate, axis: int, step: float) -> Iterate | None:
     for sign in (1, -1):
         x = point.x.copy()
-        x[axis] += sign * step * point.size[axis]
+        x[axis] += sign * step * point.span[axis]
         near = problem.evaluate(x)
         if near is not None and near.inside and (found := problem.differentiate(near, math.nan)):
             return found
@@ -127,7 +127,7 @@ def _neighbour(problem: Problem, point: Iterate, axis: int, step: float) -> Iter
 
 def _report(problem: Problem, point: Trial, comparisons: Iterator[_Comparison]) -> None:
     for name, given, (first, second), noise, columns in comparisons:
-        size = problem.box.size(point.x)[columns]
+        size = problem.box.span(point.x)[columns]
         magnitude = np.maximum(abs(given), abs(first)) * size
         allowed = TOLERANCE * np.maximum(
             magnitude, ROW_SHARE * magnitude.max(axis=1, keepdims=True)

@@ -130,7 +130,7 @@ def _jacobian(block: Constraint, x: Array, values: Array, lower: Array, upper: A
     fixed = lower == upper  # no step along these can respect the bounds
     lower, upper = np.where(fixed, -np.inf, lower), np.where(fixed, np.inf, upper)
     box = Box(np.minimum(lower, x), np.maximum(upper, x), x)
-    lengths = Steps("3-point", None, None, np.arange(len(x))).lengths(x, box.size(x), box.width)
+    lengths = Steps("3-point", None, None, np.arange(len(x))).lengths(x, box.span(x), box.width)
     up, down = x + lengths <= box.upper, x - lengths >= box.lower
     stencil = Stencil(
         (x + np.where(up, lengths, -lengths)) - x, np.where(up & down, CENTRAL, ONE_SIDED)

@@ -17,7 +17,7 @@ from .step.scaling import FIRST_ESTIMATES, warm_multipliers
 from .step.search import SEARCHES, Step
 from .step.subproblem import Subproblem
 from .step.weights import WEIGHTS, limit_centring
-from .stopping.optimality import residual_to_remove
+from .stopping.kkt_errors import rows_beyond_rounding
 from .stopping.stall import Occasion, stall
 from .supervisor import Supervisor
 from .terms.arrays import Array, largest
@@ -62,9 +62,10 @@ class Iteration:
             # Step 1 (i): the descent direction, whose multipliers serve the optimality test.
             subproblem = self._subproblem(point)
             if not self._factor(subproblem, lam):
-                if self.curvature.b.convex and not subproblem.convex:
-                    continue  # BFGS has taken over
-                if not supervisor.may_begin_again():
+                replaced_by_bfgs = self.curvature.b.convex and not subproblem.convex
+                if replaced_by_bfgs:
+                    continue
+                if not supervisor.claim_restart():
                     return Verdict(Status.SINGULAR)
                 self._begin()
                 continue
@@ -93,7 +94,7 @@ class Iteration:
         self.observer.iterate(self.state)
 
     def _begin(self, warm: WarmStart | None = None) -> None:
-        """The data of Algorithm II: lambda, B and c."""
+        """The data of Algorithm II: lambda, B and the penalty weights."""
         model, settings, state, point = self.model, self.settings, self.state, self.state.point
         lam, diagonal = FIRST_ESTIMATES[settings.scaling](point)
         if warm is None:
@@ -104,12 +105,12 @@ class Iteration:
         if warm is not None:
             self.curvature.load(warm.curvature, point)
         if not state.nit and self.curvature.b.exact:
-            self.supervisor.scales.include(self.curvature.b.gradient_nearby(point) / point.size)
+            self.supervisor.scales.include(self.curvature.b.gradient_nearby(point) / point.span)
         self.system.damping = self.system.last_shift = 0.0
         self.merit = (MERITS[settings.equalities] if model.p else Merit)(model, point)
 
     def _subproblem(self, point: Iterate) -> Subproblem:
-        residual, rule = residual_to_remove(self.model, point), self.curvature.b
+        residual, rule = rows_beyond_rounding(self.model, point), self.curvature.b
         b = rule.matrix(point, self.state.multipliers)
         return Subproblem(self.system, point, residual, b, rule)
 
@@ -127,7 +128,9 @@ class Iteration:
         point, merit, m = subproblem.point, self.merit, self.model.m
         residuals, supervisor = self.state.residuals, self.supervisor
         keep = min(MOST_KEPT, residuals.error)
-        drifting = self.looks_ahead and point.extent > DRIFT * supervisor.progress.start.extent
+        drifting = (
+            self.looks_ahead and point.longest_span > DRIFT * supervisor.progress.start.longest_span
+        )
         aim = BoundaryTarget(keep, residuals.least_gap, drifting)
 
         if self.limits_multipliers and not self.curvature.b.convex:
@@ -158,7 +161,7 @@ class Iteration:
             return False
 
         # Step 3: the updates.
-        distance = largest(abs(new.x - point.x) / np.maximum(point.size, new.size))
+        distance = largest(abs(new.x - point.x) / np.maximum(point.span, new.span))
         self._update(
             step, new, distance, StepMultipliers(lam, new.g, descent, direction, deflection.centre)
         )

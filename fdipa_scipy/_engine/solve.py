@@ -1,4 +1,8 @@
-"""The engine's entry: phase I, the iteration, and the point to return."""
+"""The engine's entry: phase I, the iteration, and the point to return.
+
+Some constraints may be called only where others hold, so they come in tiers. Phase I meets each
+tier before the problem admits the next.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +26,9 @@ from .terms.status import Status, Stop, Verdict
 Inspect = Callable[[Problem, Trial], None]  # called where a tier starts, and where the loop does
 Resume = Callable[[Problem], WarmStart | None]  # called once phase I has settled the rows
 
-FIXED_EQUALITY = math.sqrt(EPS)  # relative: how well an equality must hold when nothing can move
+# With every variable fixed, an equality must hold to this relative error. No step can mend it, and
+# the values that the user fixed have often lost half of their digits.
+FIXED_EQUALITY = math.sqrt(EPS)
 
 
 class Outcome(NamedTuple):

@@ -15,10 +15,11 @@ from .step.direction import Direction
 from .step.search import Rejection, Step
 from .step.subproblem import Subproblem
 from .stopping import symptoms
+from .stopping.kkt_errors import NOISE_MARGIN, KKTErrors, rows_beyond_rounding
 from .stopping.multipliers import least_squares_multipliers
-from .stopping.optimality import NOISE_MARGIN, KKTErrors, judge, keeps_gradient, residual_to_remove
+from .stopping.optimality import judge, keeps_gradient
 from .stopping.progress import WINDOW, Progress, StepRecord
-from .stopping.stall import INFEASIBLE, Occasion
+from .stopping.stall import NEEDS_RESTORATION, Occasion
 from .stopping.tolerances import choose_targets
 from .terms.arrays import Array
 from .terms.model import Model
@@ -30,7 +31,7 @@ from .terms.status import Status, Verdict
 # After a step longer than this, forward differences will do again. That is tried so often in a run.
 LONG_DISTANCE = 1e-2
 RETURNS_TO_FORWARD = 2
-# Below this KKT error, a second estimate of lambda is worth testing.
+# Below this KKT error, a second estimate of lambda is worth the time of testing it.
 NEARLY_SOLVED = 1e-4
 # After this many restarts, the Hessian is suspected of being wrong or too ill-conditioned.
 RESTARTS_WITH_HESSIAN = 3
@@ -76,8 +77,8 @@ class Supervisor:
         )
         return dear and keeps_gradient(point, x, self.model, self.scales, self.targets)
 
-    def may_begin_again(self) -> bool:
-        """After a singular system, but not twice at one point."""
+    def claim_restart(self) -> bool:
+        """Grants one after a singular system, but not twice at one point."""
         allowed, self.progress.steps_since_restart = self.progress.steps_since_restart > 0, 0
         return allowed and self.settings.restarts
 
@@ -100,7 +101,9 @@ class Supervisor:
         """A second estimate, where it may pass the test although lambda0 has failed."""
         recent, state = self.progress.recent, self.state
         # Where f is level, d0 may stay long, and lambda0 then has the error B d0.
-        level = recent and not recent[-1].merit_fell and residuals.infeasibility <= INFEASIBLE
+        level = (
+            recent and not recent[-1].merit_fell and residuals.infeasibility <= NEEDS_RESTORATION
+        )
         if level and (best := least_squares_multipliers(state.point)) is not None:
             return best
         # At a degenerate vertex lambda0 is one of many, and rounding may turn it negative.
@@ -122,7 +125,7 @@ class Supervisor:
         for point in candidates:
             if (multipliers := least_squares_multipliers(point)) is None:
                 return
-            residual = residual_to_remove(model, point)
+            residual = rows_beyond_rounding(model, point)
             errors = KKTErrors(model, point, self.scales, multipliers, residual)
             if (residuals := judge(errors, math.inf, self.targets, self.progress)).acceptable:
                 self.progress.acceptable = Answer(point, point.f, residuals)
@@ -145,7 +148,7 @@ class Supervisor:
         rough = cut and (
             differenced
             or symptoms.gradient_jumped(
-                old, new, residuals.multipliers, distance, scales.gradient(old)
+                old, new, residuals.multipliers, distance, scales.gradient_scale(old)
             )
         )
         misled = differenced and symptoms.slopes_misled(old, new, distance)
@@ -183,7 +186,7 @@ class Supervisor:
         model.box.learn(spans.chosen, point.x, spans.span)
         anew = differences_anew and point.accuracy.differenced
         self._replace_point(model.again(point) if anew else model.with_new_spans(point))
-        self.scales.record_new_spans(point.size, self.state.point, anew)
+        self.scales.record_new_spans(point.span, self.state.point, anew)
 
     def _replace_point(self, point: Iterate) -> None:
         """By the same x with other derivatives, or by a point that a check has found."""
@@ -199,13 +202,13 @@ class Supervisor:
     ) -> Verdict | None:
         """Acts on the first finding that helps. None if the run goes on.
 
-        `subproblem` is this iteration's, and `begin` starts lambda, B and c afresh.
+        `subproblem` is this iteration's. `begin` resets lambda, B and the penalty weights.
         """
         state, progress = self.state, self.progress
         if occasion is Occasion.STUCK and self.settings.diagnosis:
             self._look_for_an_acceptable_point()
         # The rows' curvature was in B only if a step had given them multipliers.
-        has_multipliers = progress.steps_since_restart > 0 or not self.model.is_curved
+        has_multipliers = bool(progress.recent) or not self.model.is_curved
         convex = self.curvature.b.exact and has_multipliers and not subproblem.system.last_shift
         bias = subproblem.cost_of_forward_differences()
         case = Case(
@@ -220,12 +223,14 @@ class Supervisor:
             if finding.verdict is not None:
                 if finding.point is not None and finding.residuals is not None:
                     state.point, state.residuals = finding.point, finding.residuals
+                # At a kink the second-order checks mean nothing, so that success is final.
                 if finding.verdict.status != Status.CONVERGED or finding.verdict.cause:
                     return finding.verdict
                 # An acceptable point gets the same checks as one that has converged.
                 return self.diagnose(Occasion.SOLVED, subproblem, begin)
             if self._act(finding):
-                if finding.fresh:
+                if finding.reinitialize:
+                    progress.forget_steps()
                     begin()
                 if finding.restart is None and occasion is not Occasion.SLOW:
                     progress.acceptable = None
@@ -256,7 +261,7 @@ class Supervisor:
         sharpened = False
         if finding.noise is not None:
             scales.record_noise(finding.noise, state.point)
-            sharpened = model.sharpen(finding.noise, scales.gradient(state.point) or math.inf)
+            sharpened = model.sharpen(finding.noise, scales.gradient_scale(state.point) or math.inf)
         if finding.spans is not None:
             self._set_spans(finding.spans, differences_anew=True)
         elif sharpened:
@@ -265,4 +270,9 @@ class Supervisor:
             self._replace_point(finding.point)
             if finding.beyond_saddle:
                 progress.origin, progress.steps = finding.point.x, 0
-        return sharpened or finding.fresh or finding.spans is not None or finding.point is not None
+        return (
+            sharpened
+            or finding.reinitialize
+            or finding.spans is not None
+            or finding.point is not None
+        )

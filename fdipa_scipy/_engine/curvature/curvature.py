@@ -77,7 +77,7 @@ class Curvature:
         if not pair.noisy:
             memory.add(pair.old, pair.new, self._depth())
             if self.forecast is not None and memory.row.size:
-                self.forecast.update(memory, pair.new.size)
+                self.forecast.update(memory, pair.new.span)
             if self._may_partition or self._partitioned is not None:
                 memory.note_objective_structure(pair.old, pair.new)
             undecided = self._may_partition and not self._structured

@@ -31,16 +31,16 @@ class Forecast:
     def __init__(self) -> None:
         self.row = self.column = self.diagonal = EMPTY
 
-    def update(self, memory: SecantMemory, size: Array) -> None:
+    def update(self, memory: SecantMemory, span: Array) -> None:
         """Learns from the memory's newest pair."""
         row, column, change = memory.row, memory.column, memory.jacobian_changes[0]
         if row is not self.row:
             self.row, self.column, self.diagonal = row, column, np.zeros(len(row))
             self.count = memory.rows
             self.ridge = RIDGE / np.bincount(row)[row]
-        self.size = size[column]
-        self.step = step = memory.steps[0][column] / self.size
-        change, squares = change * self.size, step * step
+        self.span = span[column]
+        self.step = step = memory.steps[0][column] / self.span
+        change, squares = change * self.span, step * step
         self.length = self._sums(squares) + TINY  # squared
         # Each variable takes the curvature that it shows; what is left along the step is shared.
         unexplained = (change - self.diagonal * step) * step
@@ -53,7 +53,7 @@ class Forecast:
         """None while no row has been seen to curve."""
         if not self.row.size:
             return None
-        move = d[self.column] / self.size
+        move = d[self.column] / self.span
         overlap = self._sums(move * self.step)
         share = overlap / self.length  # of the last step in this one
         expected = self._sums((0.5 * self.diagonal * move + share[self.row] * self.coupling) * move)

@@ -67,7 +67,7 @@ class SecantMemory:
     def note_objective_structure(self, old: Iterate, new: Iterate) -> None:
         """Adds the entries of the gradient that the newest pair changed."""
         error = ERROR_MARGIN * max(old.slope_error, new.slope_error)
-        self.curved_in_objective |= abs(self.gradient_changes[0]) * new.size > error
+        self.curved_in_objective |= abs(self.gradient_changes[0]) * new.span > error
 
     def lagrangian_changes(self, multipliers: Array, count: int) -> Array:
         """y = change in (grad f + J' multipliers), for the newest `count` pairs, one to a row."""
@@ -86,7 +86,7 @@ class SecantMemory:
 
     def axis_curvature(self, point: Iterate, multipliers: Array) -> Array:
         """A lower bound on each H_jj near the point, from the pairs of the steps close to it."""
-        distances = np.cumsum(abs(self.steps / point.size).max(1))
+        distances = np.cumsum(abs(self.steps / point.span).max(1))
         count = int(np.count_nonzero(distances < CLOSE_STEPS))
         changes = self.lagrangian_changes(multipliers, count)
         return secant_curvature(self.steps[:count], changes, point).max(0, initial=0.0)
@@ -120,7 +120,7 @@ class SecantMemory:
         else:
             row, column = (index[position] for index in coordinates(matrix))
         error = ERROR_MARGIN * np.maximum(old.row_slope_error, new.row_slope_error)
-        real = abs(numbers[position]) * new.size[column] > error[row]
+        real = abs(numbers[position]) * new.span[column] > error[row]
         if not np.count_nonzero(real):
             return change
         self.include(row[real], column[real])
@@ -146,7 +146,7 @@ class SecantMemory:
 
 def secant_curvature(steps: Array, changes: Array, point: Iterate) -> Array:
     """For a convex function, (H s)_j^2 <= H_jj s'H s, so each pair gives H_jj >= y_j^2 / s'y."""
-    error = ERROR_MARGIN * point.accuracy.noise.gradient / point.size
+    error = ERROR_MARGIN * point.accuracy.noise.gradient / point.span
     certain = np.maximum(abs(changes) - error, 0.0)
     return certain * certain / (abs(steps * changes).sum(-1, keepdims=True) + TINY)
 

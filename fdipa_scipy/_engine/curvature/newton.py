@@ -18,7 +18,7 @@ DAMPED_SHARE = 0.25
 DAMPING_DECAY = 0.1
 # B is formed again if the multipliers change the Lagrangian's gradient by this share of its terms.
 STALE_MULTIPLIERS = 0.2
-# The gradient nearby is taken to be this share of the curvature times a variable's size.
+# The gradient nearby is taken to be this share of the curvature times a variable's span.
 NEARBY_SHARE = 0.01
 # Once the gradient is this share of its first size, the diagonal for shifts starts to shrink too.
 FLATTENED = 1e-3
@@ -87,7 +87,7 @@ class Exact(Newton):
     def gradient_nearby(self, point: Iterate) -> float:
         if self.b is self.diagonal or isinstance(self.b, LowRank):
             return 0.0
-        return min(NEARBY_SHARE * largest(abs(self.b.diagonal()) * point.size**2), 1.0)
+        return min(NEARBY_SHARE * largest(abs(self.b.diagonal()) * point.span**2), 1.0)
 
     def _form(self, point: Iterate, multipliers: Array) -> Matrix | None:
         return self.model.hessian(point, multipliers)

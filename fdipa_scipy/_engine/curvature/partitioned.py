@@ -58,7 +58,7 @@ class Partitioned(Newton):
         quasi_newton: Callable[[Array], QuasiNewton],
     ) -> None:
         super().__init__(diagonal, model, point)
-        self.count, self.safety, self._largest_size = len(point.rows) + 1, 1.0, point.size
+        self.count, self.safety, self._longest_spans = len(point.rows) + 1, 1.0, point.span
         self.function = self.column = self.wide_entries = np.zeros(0, np.intp)
         self.elements = Elements(self.function, self.column, EMPTY, model.n)
         self.given = self.is_element = self.in_remainder = np.zeros(self.count, bool)
@@ -80,7 +80,7 @@ class Partitioned(Newton):
         if pair.noisy:
             return
         self._follow_pattern(memory)
-        self._follow_spans(pair.new.size)
+        self._follow_spans(pair.new.span)
         objective_changes = memory.gradient_changes[:, memory.curved_in_objective]
         changes = np.concatenate((memory.jacobian_changes, objective_changes), 1)
         weights, step = np.append(pair.multipliers, 1.0) * ~self.given, memory.steps[0]
@@ -163,13 +163,13 @@ class Partitioned(Newton):
         self.wide_entries = np.flatnonzero(~(narrow | self.given)[self.function])
         self.wide_diagonal, self._errors = np.zeros(len(self.wide_entries)), EMPTY
 
-    def _follow_spans(self, size: Array) -> None:
-        """Makes D proportional to 1 / size^2, by the largest size that each variable has had.
+    def _follow_spans(self, span: Array) -> None:
+        """Makes D proportional to 1 / span^2, by the longest span that each variable has had.
 
-        x0 may have understated a size by far. The geometric mean of D stays as it is.
+        x0 may have understated a span by far. The geometric mean of D stays as it is.
         """
-        self._largest_size = np.maximum(self._largest_size, size)
-        shape = self._largest_size**-2.0
+        self._longest_spans = np.maximum(self._longest_spans, span)
+        shape = self._longest_spans**-2.0
         self.diagonal = shape * math.exp(np.log(self.diagonal / shape).mean())
 
     def _fit_diagonals(self, steps: Array, changes: Array) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..curvature.memory import secant_curvature
 from ..scales.spans import Spans
-from ..stopping.optimality import LEAST_F_SHARE, NOISE_MARGIN
+from ..stopping.kkt_errors import LEAST_F_SHARE, NOISE_MARGIN
 from ..terms.arrays import TINY, Array, absolute, some
 from .case import Case
 
@@ -42,7 +42,7 @@ class Balance:
         self.limits = np.maximum(
             BALANCED_SHARE * self.terms, FALLEN_SHARE / steepness * abs(scales.start.grad)
         )
-        self.limits = np.maximum(self.limits, point.accuracy.noise.gradient / point.size)
+        self.limits = np.maximum(self.limits, point.accuracy.noise.gradient / point.span)
         if some(self.slopes > self.limits):
             self.curvature = case.memory.axis_curvature(point, multipliers)
             if point.accuracy.curvature is not None:
@@ -64,11 +64,11 @@ class Balance:
 
     def longer_spans(self) -> Spans | None:
         """Long enough for each unbalanced slope, or its curvature, to count in full."""
-        case, size = self.case, self.case.point.size
+        case, current = self.case, self.case.point.span
         if not some(unbalanced := self.unbalanced() & ~case.scales.shortened):
             return None
         around = case.gradient_scale
         span = np.minimum(around / self.terms, np.sqrt(around / self.curvature))
-        span = np.minimum(span, np.minimum(MOST_WIDENING * size, case.model.box.width))
-        short = unbalanced & (span > LEAST_WIDENING * size)
+        span = np.minimum(span, np.minimum(MOST_WIDENING * current, case.model.box.width))
+        short = unbalanced & (span > LEAST_WIDENING * current)
         return Spans(short, span) if some(short) else None

@@ -1,4 +1,4 @@
-"""A bundle of gradients from around a kink, and the shortest convex mix of them."""
+"""A bundle of gradients from around a kink, and their convex combination of least norm."""
 
 from __future__ import annotations
 
@@ -13,9 +13,11 @@ from ..stopping.progress import CLOSE
 from ..terms.arrays import TINY, Array, dense, max_norm
 from ..terms.point import Iterate, Linearized
 
-# A mix is stationary if it is this share of the gradient, and if its gradients describe f at the
-# point to this share. A slope of the first size promises a fall of the second.
+# A combination is stationary if it is this share of the gradient. Samples that are not at the point
+# itself do not allow less.
 STATIONARITY = 1e-3
+# Its gradients must also describe f at the point to this share, the fall that such a slope
+# promises.
 GAP = 1e-6
 # A row's gradient from elsewhere is another side of a kink if it differs by this share.
 LEAST_TURN = 1e-2
@@ -39,9 +41,9 @@ class Bundle:
         self.point, self.slope, self.m = point, slope, len(point.g)
         near = point.g > -CLOSE * point.row_scale[: self.m]
         self.rows = np.concatenate((near.nonzero()[0], np.arange(self.m, len(point.rows))))
-        self.normals = dense(point.jacobian[self.rows]) * point.size
+        self.normals = dense(point.jacobian[self.rows]) * point.span
         self.cuts: list[_Cut] = []
-        self.mixed: list[_Cut] = []  # those that the latest mix has used
+        self.mixed: list[_Cut] = []  # those that the latest combination has used
         self._add_rows(point, self.rows, self.normals, point.rows[self.rows])
 
     @property
@@ -49,24 +51,24 @@ class Bundle:
         return any(not cut.function for cut in self.cuts)
 
     def add(self, near: Linearized) -> None:
-        point, back = self.point, (self.point.x - near.x) / self.point.size
+        point, back = self.point, (self.point.x - near.x) / self.point.span
         if isinstance(near, Iterate):
-            gradient = near.grad * point.size
+            gradient = near.grad * point.span
             error = abs(near.f + gradient.dot(back) - point.f)
             column = np.append(gradient, (error, self.slope)) / self.slope
             self.cuts.append(_Cut(column, near, 0, 0.0))
         # A smooth row adds nothing, and large weights on its slight turn could cancel any slope.
-        normals = dense(near.jacobian[self.rows]) * point.size
+        normals = dense(near.jacobian[self.rows]) * point.span
         turned = abs(normals - self.normals).sum(axis=1) > LEAST_TURN * point.row_scale[self.rows]
         values = near.rows[self.rows] + normals.dot(back)
         self._add_rows(near, self.rows[turned], normals[turned], values[turned])
 
-    def shortest_mix(self) -> tuple[Array, float, Array]:
-        """The shortest mix, its error and its multipliers; the first two relative to the slope."""
+    def least_norm_combination(self) -> tuple[Array, float, Array]:
+        """That combination and its gap, both relative to the slope, and its multipliers."""
         columns, _, functions, multipliers = zip(*self.cuts, strict=True)
         matrix, target = np.array(columns).T, np.zeros(len(self.point.x) + 2)
         emphasis = np.ones(len(target))
-        emphasis[-2], target[-1] = STATIONARITY / GAP, 1.0  # the last equation makes the mix convex
+        emphasis[-2], target[-1] = STATIONARITY / GAP, 1.0  # the last equation makes it convex
         try:
             weights = nnls(matrix * emphasis[:, None], target, maxiter=NNLS_STEPS * len(columns))[0]
         except (RuntimeError, ValueError):
@@ -77,7 +79,7 @@ class Bundle:
         return mixed[:-2], mixed.item(-2), np.bincount(functions, weights * multipliers, count)[1:]
 
     def drop(self, unsound: Callable[[Linearized], Array]) -> bool:
-        """Drops the latest mix's gradients that are `unsound`, which has a flag for each function.
+        """Drops the combined gradients that are `unsound`, which has a flag for each function.
 
         False if there are none.
         """
@@ -87,7 +89,7 @@ class Bundle:
 
     def spread(self) -> float:
         """By how much the gradients of f differ, the point's own too, relative to the slope."""
-        own = self.point.grad * self.point.size / self.slope
+        own = self.point.grad * self.point.span / self.slope
         gradients = [cut.column[:-2] for cut in self.cuts if not cut.function]
         return max_norm(np.ptp([own, *gradients], axis=0))
 

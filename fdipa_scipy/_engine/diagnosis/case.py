@@ -38,11 +38,11 @@ class Case(NamedTuple):
 
     @property
     def gradient_scale(self) -> float:
-        return self.scales.gradient(self.point)
+        return self.scales.gradient_scale(self.point)
 
     def capped_gradient(self, point: Iterate) -> float:
         """The gradient around a point, which counts only up to max(|f|, 1)."""
-        return min(self.scales.gradient(point), max(abs(point.f), 1.0))
+        return min(self.scales.gradient_scale(point), max(abs(point.f), 1.0))
 
     @property
     def is_noisy(self) -> bool:
@@ -68,7 +68,7 @@ class Finding(NamedTuple):
     at_kink: bool | None = None  # to note, for the later checks and for the message
     point: Iterate | None = None  # to go on from, or to end at
     beyond_saddle: bool = False  # that point is a new start
-    fresh: bool = False  # to begin again with new lambda, B and c
-    restart: Restart | None = None
+    reinitialize: bool = False  # to begin again with new multipliers, B and penalty weights
+    restart: Restart | None = None  # if that counts against the limit on restarts
     verdict: Verdict | None = None  # to end with
     residuals: Residuals | None = None  # of the verdict's point, if they are not the present ones

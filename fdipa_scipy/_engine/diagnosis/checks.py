@@ -19,7 +19,7 @@ SOLVED, SLOW, STUCK = Occasion.SOLVED, Occasion.SLOW, Occasion.STUCK
 # Each check, with the occasions on which it runs.
 CHECKS: list[tuple[Check, set[Occasion]]] = [
     # A stall that no evaluation would change.
-    (endings.acceptable_without_doubt, {STUCK}),
+    (endings.acceptable_unless_differences_can_improve, {STUCK}),
     # Scales. A wrong span can pass for anything below.
     (spans.offset_variables, {SOLVED, SLOW, STUCK}),
     (spans.variables_that_swamp_the_rows, {SLOW, STUCK}),
@@ -37,7 +37,7 @@ CHECKS: list[tuple[Check, set[Occasion]]] = [
     # Neither was found, so the differences themselves are in doubt.
     (noise.forward_differences, {STUCK}),
     (spans.long_difference_steps, {SOLVED, STUCK}),
-    (noise.solver_jumps, {SLOW, STUCK}),
+    (noise.simulation_jumps, {SLOW, STUCK}),
     # A saddle, or a slope that passed only because it is small beside the others.
     (saddles.saddle_or_unbalanced_slope, {SOLVED}),
     # Feasibility, and the end.

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from ..stopping.optimality import ORDER_ONE
-from ..stopping.progress import FEASIBLE
+from ..stopping.kkt_errors import ORDER_ONE
 from ..stopping.stall import NEAR_THE_ANSWER
-from ..terms.point import Iterate
+from ..terms.point import FEASIBLE, Iterate
 from ..terms.settings import CHEAP_DIFFERENCES
 from ..terms.status import Cause, Status, Verdict
 from .case import Case, Finding
@@ -16,7 +15,7 @@ UNBOUNDED_GROWTH = 1e9
 
 def unbounded(case: Case) -> Finding | None:
     point, start = case.point, case.progress.start
-    ran_off = point.extent > UNBOUNDED_GROWTH * start.extent and point.f < start.f
+    ran_off = point.longest_span > UNBOUNDED_GROWTH * start.longest_span and point.f < start.f
     # An answer may lie that far off, if x0 did not show the units. The slope has vanished there.
     falling = case.residuals.error > NEAR_THE_ANSWER and case.progress.acceptable is None
     if ran_off and falling and case.residuals.infeasibility < FEASIBLE:
@@ -24,7 +23,7 @@ def unbounded(case: Case) -> Finding | None:
     return None
 
 
-def acceptable_without_doubt(case: Case) -> Finding | None:
+def acceptable_unless_differences_can_improve(case: Case) -> Finding | None:
     """An acceptable point ends the run at once, unless better differences may still improve it.
 
     They are worth it only where they are cheap, and for an f of order one, to which an absolute

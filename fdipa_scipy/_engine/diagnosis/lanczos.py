@@ -45,11 +45,11 @@ def negative_curvature(
         candidate, projected = product * searched, np.array(basis).dot(np.array(products).T)
         if not np.isfinite(projected).all():
             return None
-        values, vectors = np.linalg.eigh(projected + projected.T)
-        if values[0] < -NEGATIVE_SHARE * max(abs(values[-1]), scale):
+        values, vectors = np.linalg.eigh((projected + projected.T) / 2)
+        if values[0] < -NEGATIVE_SHARE * max(abs(values[-1]), scale / 2):
             return vectors[:, 0].dot(basis)
         remainder = tangent(candidate)
         remainder -= np.array(basis).dot(remainder).dot(basis)
-        if np.linalg.norm(remainder) < CLEARLY_POSITIVE * values[0] / 2:
+        if np.linalg.norm(remainder) < CLEARLY_POSITIVE * values[0]:
             return None
     return None

@@ -12,7 +12,7 @@ from ..terms.model import Model
 from ..terms.point import Iterate, Trial
 
 # The relative softness of a row within reach, which holds it, and of any other, which frees it.
-HELD = 1e-12
+HELD_SOFTNESS = 1e-12
 IGNORED = 1e30
 # The most Newton steps on the equalities with one Jacobian.
 CHORD_STEPS = 8
@@ -30,12 +30,12 @@ class Neighbourhood:
     ) -> None:
         """The nonlinear equalities are held too, unless `curved_equalities` is False."""
         self.model, self.point, self.reach = model, point, reach
-        self.norms, metric = row_norms(point.jacobian, point.size), point.size**-2
+        self.norms, metric = row_norms(point.jacobian, point.span), point.span**-2
         self.held = np.ones(len(point.rows), bool)
         self.held[: model.m] = point.g > -2 * reach * self.norms[: model.m]
         if not curved_equalities:
             self.held[model.m :] = model.curved[model.m :] == 0
-        softness = np.where(self.held, HELD, IGNORED) * self.norms**2 + TINY
+        softness = np.where(self.held, HELD_SOFTNESS, IGNORED) * self.norms**2 + TINY
         self.system = KKTSystem(model.box)
         self.usable = self.system.factor(metric, point.jacobian, softness, metric)
 
@@ -56,13 +56,13 @@ class Neighbourhood:
         """The x that far along a tangent, bent inward enough to clear the curved rows."""
         move = tangent * (length / largest(abs(tangent)))
         push = CURVED_PUSH * self.model.curved * move.dot(move) + STRAIGHT_PUSH * length
-        return self.point.x + (move + self.inward(push)) * self.point.size
+        return self.point.x + (move + self.inward(push)) * self.point.span
 
     def _solve(self, top: Array, rows: Array) -> Array:
-        size = self.point.size
+        span = self.point.span
         if not self.usable:
-            return np.zeros(len(size))
-        return self.system.solve(np.concatenate((top / size, rows)))[: len(size)] / size
+            return np.zeros(len(span))
+        return self.system.solve(np.concatenate((top / span, rows)))[: len(span)] / span
 
 
 def values_at(model: Model, x: Array) -> Array:
@@ -89,7 +89,7 @@ def meet_equalities(model: Model, point: Iterate) -> Iterate | None:
     best: Trial = point
     for _ in range(CHORD_STEPS):
         across = -best.h / (around.norms[model.m :] + TINY)
-        trial = model.evaluate(best.x + around.inward(0.0, across) * point.size)
+        trial = model.evaluate(best.x + around.inward(0.0, across) * point.span)
         if not (
             trial and trial.inside and max_norm(trial.h * weights) < max_norm(best.h * weights) / 2
         ):

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from ..step.search import MOST_NOISE
-from ..stopping.optimality import LEAST_F_SHARE
+from ..stopping.kkt_errors import LEAST_F_SHARE
 from ..stopping.progress import CLOSE
 from ..stopping.stall import Occasion
 from ..stopping.symptoms import gradient_jumped
@@ -28,7 +28,7 @@ FINE_OFFSET = 100
 # Two measurements differ only if they are this factor apart.
 DIFFERENT = 4
 # A fall below this share of the gradient, between two stalls, shows that the remedy failed.
-LEAST_FALL = 1e-6
+FALL_BETWEEN_STALLS = 1e-6
 # Equalities that hold to this relative error need no more.
 MET = 1e-9
 
@@ -55,7 +55,7 @@ def biased_forward_differences(case: Case) -> Finding | None:
 def forward_differences(case: Case) -> Finding | None:
     """Goes to second order, as any finding of noise does. At a kink that would blend two slopes."""
     if case.point.accuracy.forward_step and not case.progress.at_kink:
-        return Finding(noise=case.scales.noise)
+        return Finding(noise=case.scales.noise)  # no new noise, only the higher order
     return None
 
 
@@ -80,18 +80,22 @@ def fine_noise(case: Case) -> Finding | None:
 
 def more_noise_than_known(case: Case) -> Finding | None:
     """The run allows for some noise and still makes no progress, so there may be more."""
-    return _wiggles(case) if case.is_noisy and case.nearly_feasible else None
+    return _noise_over_long_spacings(case) if case.is_noisy and case.nearly_feasible else None
 
 
-def solver_jumps(case: Case) -> Finding | None:
-    """The jumps of an adaptive solver are smooth on a fine scale. This looks for them last."""
+def simulation_jumps(case: Case) -> Finding | None:
+    """The jumps of an adaptive solver in the user's model are missed by a fine table."""
     stalls, f = case.log["stalls"], case.point.f
     if case.occasion is Occasion.STUCK:
-        repeated = bool(stalls) and abs(f - stalls[-1]) <= LEAST_FALL * case.gradient_scale
+        repeated = bool(stalls) and abs(f - stalls[-1]) <= FALL_BETWEEN_STALLS * case.gradient_scale
         stalls.append(f)
     else:
         repeated = case.point.accuracy.differenced
-    return _wiggles(case) if case.nearly_feasible and (repeated or case.progress.at_kink) else None
+    return (
+        _noise_over_long_spacings(case)
+        if case.nearly_feasible and (repeated or case.progress.at_kink)
+        else None
+    )
 
 
 def jump_as_noise(case: Case, jump: float) -> Finding | None:
@@ -123,12 +127,12 @@ def equalities_upset_by_noise(case: Case) -> Finding | None:
 
 
 def _epoch(case: Case) -> str:
-    """Noise that was measured before a variable's origin moved is measured again."""
+    """The key of the log of measurements. It changes when an origin moves, which outdates them."""
     origin = case.model.box.origin
     return f"noise with {0 if origin is None else np.count_nonzero(origin)} origins"
 
 
-def _wiggles(case: Case) -> Finding | None:
+def _noise_over_long_spacings(case: Case) -> Finding | None:
     """Each spacing is tried once for each fine measurement.
 
     Only the noise of the values is taken, since an equality can be met closely between wiggles.

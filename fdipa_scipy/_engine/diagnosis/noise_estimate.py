@@ -34,7 +34,7 @@ def estimate_noise(case: Case, spacing: float, offset: int) -> Noise | None:
     direction = around.tangent(random) + around.inward(INWARD_SHARE)
     if not (length := largest(abs(direction))) > 0:
         return None
-    step, values, gradients = direction * point.size * (spacing / length), [], []
+    step, values, gradients = direction * point.span * (spacing / length), [], []
     for k in range(offset, offset + POINTS):
         trial = model.evaluate(point.x + k * step)
         if trial is None or not math.isfinite(f := model.objective(trial)):
@@ -54,7 +54,7 @@ def estimate_noise(case: Case, spacing: float, offset: int) -> Noise | None:
         if spacing > FINE_SPACING:
             return None
     complete = len(gradients) == POINTS
-    gradient = largest(_scatter(np.array(gradients)) * point.size) if complete else 0.0
+    gradient = largest(_scatter(np.array(gradients)) * point.span) if complete else 0.0
     # Far from an answer the multipliers may be wild.
     most = MOST_ROW_WEIGHT * point.variation / (point.row_scale + TINY)
     weights = np.minimum(abs(multipliers), most)

@@ -37,7 +37,7 @@ HESSIAN_PRODUCTS = 30
 # Two variables moved in step if their proportions agree to this accuracy.
 TIED = 1e-6
 # If leaving a saddle gained less than this share of the gradient, it was none.
-LEAST_GAIN = 1e-8
+FALL_BEYOND_A_SADDLE = 1e-8
 # The check is made at most so often in a run.
 MOST_ROUNDS = 12
 
@@ -59,13 +59,15 @@ def saddle_or_unbalanced_slope(case: Case) -> Finding | None:
     else:
         confined, group = _moved_in_step(case)
         suspect = unbalanced | confined
-    if some(suspect) and (not saddles or point.f < saddles[-1] - LEAST_GAIN * case.gradient_scale):
+    if some(suspect) and (
+        not saddles or point.f < saddles[-1] - FALL_BEYOND_A_SADDLE * case.gradient_scale
+    ):
         first = np.random.default_rng(len(rounds)).standard_normal(model.n) * suspect
         first = _against_symmetry(case, first, group)
         if (lower := _beyond_a_saddle(case, hessian, first, balance)) is not None:
             saddles.append(point.f)
-            return Finding(point=lower, beyond_saddle=True, fresh=True)
-    return None if (spans := balance.longer_spans()) is None else Finding(spans, fresh=True)
+            return Finding(point=lower, beyond_saddle=True, reinitialize=True)
+    return None if (spans := balance.longer_spans()) is None else Finding(spans, reinitialize=True)
 
 
 def _moved_in_step(case: Case) -> tuple[Array, Array]:
@@ -75,7 +77,7 @@ def _moved_in_step(case: Case) -> tuple[Array, Array]:
     """
     point, progress = case.point, case.progress
     move = point.x - progress.origin
-    confined = abs(move) <= TIED * point.size
+    confined = abs(move) <= TIED * point.span
     ratio = np.where(confined, np.nan, progress.first_move / move)
     ratio = ratio[order := ratio.argsort()]
     # Among many variables, some ratios would agree by chance.
@@ -90,7 +92,7 @@ def _moved_in_step(case: Case) -> tuple[Array, Array]:
 def _against_symmetry(case: Case, vector: Array, group: Array) -> Array:
     """Removes each group's common move, along which the run has already searched."""
     together = np.bincount(group)[group] > 1
-    move = together * (case.point.x - case.progress.origin) / case.point.size
+    move = together * (case.point.x - case.progress.origin) / case.point.span
     share = np.bincount(group, vector * move) / (np.bincount(group, move * move) + TINY)
     return vector - share[group] * move if case.progress.steps > 1 else vector
 
@@ -100,7 +102,7 @@ def _beyond_a_saddle(
 ) -> Iterate | None:
     """A lower point, if there is negative curvature. What probes show is added to `balance`."""
     model, point, multipliers = case.model, case.point, case.residuals.multipliers
-    noise, size = point.accuracy.noise.gradient / (case.gradient_scale + TINY), point.size
+    noise, span = point.accuracy.noise.gradient / (case.gradient_scale + TINY), point.span
     around = Neighbourhood(
         model, point, min(max(PROBE_LENGTH, PROBE_PER_NOISE * noise), LONGEST_PROBE)
     )
@@ -108,14 +110,14 @@ def _beyond_a_saddle(
 
     def by_hessian(vector: Array) -> Array | None:
         assert hessian is not None
-        return hessian.dot(vector * size) * size
+        return hessian.dot(vector * span) * span
 
     def by_probe(vector: Array) -> Array | None:
         for length in around.reach * RETREATS:
             if (near := iterate_at(model, around.along(vector, length))) is not None:
                 change = near.lagrangian_gradient(multipliers) - here
                 balance.include_secant(near.x - point.x, change)
-                return change * size * (largest(abs(vector)) / length)
+                return change * span * (largest(abs(vector)) / length)
         return None
 
     times: Callable[[Array], Array | None] = by_probe if hessian is None else by_hessian
@@ -144,7 +146,7 @@ def _direction_travelled(case: Case, around: Neighbourhood) -> list[Array]:
     """The run has descended to a minimum along it, so the first probe need not go there."""
     if case.progress.steps <= 1:
         return []
-    move = (case.point.x - case.progress.origin) / case.point.size
+    move = (case.point.x - case.progress.origin) / case.point.span
     length = np.linalg.norm(tangent := around.tangent(move))
     return [tangent / length] if length > LEAST_NEW_SHARE * np.linalg.norm(move) else []
 

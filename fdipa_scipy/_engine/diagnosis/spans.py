@@ -30,7 +30,7 @@ SPAN_PER_TRAVEL = 1e2
 LONG_STEP_BEND = 1e-5
 # The truncation error shows against a step this many times shorter. That is tried so often in a
 # run.
-SHORTER = 30
+STEP_RATIO = 30
 MOST_TRIES = 8
 # A variable is hidden if a move by its span changes each function by less than this share.
 LEAST_INFLUENCE = 1e-4
@@ -46,7 +46,7 @@ MOST_PROBED = 30
 def offset_variables(case: Case) -> Finding | None:
     """A variable that hardly moves, far from zero, is a date or a position: |x| is no span."""
     point = case.point
-    if point.extent < FAR_FROM_ZERO or (
+    if point.longest_span < FAR_FROM_ZERO or (
         case.occasion is Occasion.SLOW and not case.nearly_feasible
     ):
         return None
@@ -59,12 +59,12 @@ def offset_variables(case: Case) -> Finding | None:
     span = np.maximum(
         span, np.where(influence > 0, SPAN_PER_TRAVEL * LEAST_INFLUENCE / influence, 0)
     )
-    offset = np.minimum(point.size, abs(point.x)) > np.maximum(DIFFERENT * span, FAR_FROM_ZERO)
+    offset = np.minimum(point.span, abs(point.x)) > np.maximum(DIFFERENT * span, FAR_FROM_ZERO)
     if not some(offset):
         return None
     # Noise that was measured over the wrong span, and so far away, is forgotten.
     noise = Noise(measured=True) if case.scales.noise.measured else None
-    return Finding(Spans(offset, span), noise, fresh=case.occasion is Occasion.SLOW)
+    return Finding(Spans(offset, span), noise, reinitialize=case.occasion is Occasion.SLOW)
 
 
 def variables_that_swamp_the_rows(case: Case) -> Finding | None:
@@ -83,12 +83,12 @@ def variables_that_swamp_the_rows(case: Case) -> Finding | None:
     if (spans := too_long(point, terms / (slopes + TINY))) is None:
         return None
     # At a cusp it looks the same, but there the other variables' slopes have faded since the start.
-    others = point.size * ~spans.chosen
+    others = point.span * ~spans.chosen
     at_first = absolute(case.progress.start.transposed).dot(weights)
     if at_first.dot(others) > TOO_LONG * slopes.dot(others):
         return None
     rounds.append(point.f)
-    return Finding(spans, fresh=True)
+    return Finding(spans, reinitialize=True)
 
 
 def hidden_variables(case: Case) -> Finding | None:
@@ -99,11 +99,11 @@ def hidden_variables(case: Case) -> Finding | None:
     model, point, scales, rounds = case.model, case.point, case.scales, case.log["hidden"]
     if point.user_grad is not None or not point.accuracy.step or len(rounds) == MOST_TRIES:
         return None
-    if not some(hidden := _influence(case) * point.size < LEAST_INFLUENCE):
+    if not some(hidden := _influence(case) * point.span < LEAST_INFLUENCE):
         return None
     rounds.append(point.f)
     terms = case.capped_gradient(point) or scales.magnitude(point) or 1.0
-    visible = max(VISIBLE_SHARE * terms, SHORTER * point.accuracy.noise.value)
+    visible = max(VISIBLE_SHARE * terms, STEP_RATIO * point.accuracy.noise.value)
     multipliers = case.residuals.multipliers
 
     def lagrangian_change(trial: Trial) -> float:
@@ -120,7 +120,7 @@ def variables_hidden_from_equalities(case: Case) -> Finding | None:
         return None
     rounds.append(point.f)
     hidden = model.box.guessed & (
-        influence_on_rows(point, model.box) * point.size < LEAST_INFLUENCE
+        influence_on_rows(point, model.box) * point.span < LEAST_INFLUENCE
     )
     if not 0 < np.count_nonzero(hidden) <= MOST_PROBED:
         return None
@@ -140,13 +140,13 @@ def _probe_spans(
     case: Case, hidden: Array, response: Callable[[Trial], float], visible: float
 ) -> Finding | None:
     """Moves each hidden variable ever farther, until the relative `response` is `visible`."""
-    model, point, span = case.model, case.point, case.point.size.copy()
+    model, point, span = case.model, case.point, case.point.span.copy()
     around = Neighbourhood(model, point, PROBE_REACH)
     for axis in np.flatnonzero(hidden).tolist():
         unit = np.eye(1, model.n, axis)[0]
         # Where active rows block the axis both ways, a move inward makes room for it.
         shares = 2 * abs(point.jacobian.dot(unit)) / (around.norms + TINY)
-        lean = around.inward(shares * (np.arange(len(shares)) >= model.box.count)) * point.size
+        lean = around.inward(shares * (np.arange(len(shares)) >= model.box.count)) * point.span
         for length in np.unique(np.minimum(span[axis] * PROBE_LENGTHS, model.box.width[axis] / 2)):
             trials = (
                 model.evaluate(point.x + length * move)
@@ -159,8 +159,8 @@ def _probe_spans(
                 # It may come from a slope or from a curvature, which gives the shorter span.
                 span[axis] = length / math.sqrt(change)
                 break
-    longer = span > SHORTER * point.size
-    return Finding(Spans(longer, span), fresh=True) if some(longer) else None
+    longer = span > STEP_RATIO * point.span
+    return Finding(Spans(longer, span), reinitialize=True) if some(longer) else None
 
 
 def long_difference_steps(case: Case) -> Finding | None:
@@ -175,17 +175,17 @@ def long_difference_steps(case: Case) -> Finding | None:
     if not step or case.scales.noise.coarse or len(tries) == MOST_TRIES:
         return None
     if case.occasion is Occasion.SOLVED:
-        bend = 0.0 if curvature is None else largest(curvature * (step * point.size) ** 2)
+        bend = 0.0 if curvature is None else largest(curvature * (step * point.span) ** 2)
         if not bend > LONG_STEP_BEND * case.scales.magnitude(point):
             return None
     elif case.progress.at_kink or not case.nearly_feasible:
         return None
     tries.append(point.f)
-    span, multipliers = point.size / SHORTER, case.residuals.multipliers
+    span, multipliers = point.span / STEP_RATIO, case.residuals.multipliers
     shorter = model.differentiate_over(point, span)
-    slopes = point.lagrangian_gradient(multipliers) * point.size
-    change = abs(shorter.lagrangian_gradient(multipliers) * point.size - slopes)
-    noise = DIFFERENT * SHORTER * point.accuracy.noise.gradient
+    slopes = point.lagrangian_gradient(multipliers) * point.span
+    change = abs(shorter.lagrangian_gradient(multipliers) * point.span - slopes)
+    noise = DIFFERENT * STEP_RATIO * point.accuracy.noise.gradient
     chosen = change > max(noise, largest(abs(slopes)) / DIFFERENT)
     if curvature is not None and (other := shorter.accuracy.curvature) is not None:
         terms = size_of_terms(point, model.box, case.scales)

@@ -12,22 +12,25 @@ from ..terms.arrays import TINY, Array, every, is_finite
 from ..terms.model import Model
 from ..terms.point import Linearized, Trial
 
-# At most this many other starts are tried.
+# At most this many other starts are tried, since each costs a whole search.
 OTHER_STARTS = 8
-# The first lies this far away, relative to the variables' sizes.
+# The first lies this far away, in spans, which is enough to break a symmetry.
 FIRST_JUMP = 0.3
-# Each jump is this many times as long as the last.
+# Each jump is this many times as long as the last, so that a few of them cover several decades.
 JUMP_GROWTH = 2.5
+# No point farther off than this, in spans, is asked of the user's constraints on a mere guess.
 FARTHEST_JUMP = FIRST_JUMP * JUMP_GROWTH**OTHER_STARTS
-# A jump that lands where the constraints have no value is halved at most this often.
+# A jump that lands where the constraints have no value is halved at most this often, after which
+# it would be no other start.
 HALVINGS = 10
-# A row that is held has this relative softness.
+# A row that is held has this relative softness, which is not zero since such rows may be dependent.
 FIRM = 1e-10
-# A variable is held by a bound that is within this share of its size.
-HELD = 1e-4
-# This many searches that end at one violation settle it.
+# An inequality is active if its slack is below this share of its scale. Searches stop a little
+# short.
+ACTIVE_SLACK = 1e-4
+# Once this many searches have ended at one violation, another is unlikely to find less.
 AGREEING = 5
-# Violations that differ by less than this share count as one.
+# Violations that differ by less than this share count as one, since searches end only roughly.
 SAME_END = 0.02
 # Slopes that differ by less than this share are equal. It is well above the error of differences.
 LIKENESS = 1e-5
@@ -40,7 +43,7 @@ def other_starts(model: Model, point: Trial, seed: int = 0) -> Iterator[Trial]:
         if attempt % 2 == 0:
             direction = random.standard_normal(len(x))
             direction /= np.sqrt(np.mean(direction**2))
-        jump = FIRST_JUMP * (-JUMP_GROWTH) ** attempt * model.box.size(x) * direction
+        jump = FIRST_JUMP * (-JUMP_GROWTH) ** attempt * model.box.span(x) * direction
         if model.guards[model.box.count :].any() and (here := model.linearize(point)) is not None:
             # Few random jumps would fit into a corner, so it is turned to leave half of each slack.
             jump = project(model, here, jump, np.pad(model.guards, (0, model.p)), point.rows / 2)
@@ -56,14 +59,14 @@ def project(model: Model, point: Linearized, move: Array, held: Array, rows: Arr
     softness = np.where(held, FIRM, IGNORED) * (point.row_scale**2 + TINY)
     excess, system = rows + point.jacobian.dot(move), KKTSystem(model.box)
     return move + least_squared_violation(
-        system, point.size**-2, point.jacobian, excess, softness, model.m
+        system, point.span**-2, point.jacobian, excess, softness, model.m
     )
 
 
 def released(model: Model, point: Trial) -> Iterator[Trial]:
     """The point with each variable that a bound holds put midway between its bounds."""
     box, x = model.box, point.x
-    held = np.minimum(x - box.lower, box.upper - x) < HELD * box.size(x)
+    held = np.minimum(x - box.lower, box.upper - x) < ACTIVE_SLACK * box.span(x)
     if (held := held & np.isfinite(box.width)).any():
         start = model.evaluate(np.where(held, box.lower + box.width / 2, x))
         if start is not None and is_finite(start.rows):

@@ -14,51 +14,51 @@ from ..linear.system import KKTSystem
 from ..linear.violations import least_squared_violation
 from ..terms.arrays import EMPTY, TINY, Array, absolute, row_norms
 from ..terms.model import Model
-from ..terms.point import Linearized, Trial
+from ..terms.point import FEASIBLE, Linearized, Trial
 from ..terms.state import Observer
-from .multistart import agree, are_straight, other_starts, released
+from .multistart import ACTIVE_SLACK, agree, are_straight, other_starts, released
 
-# At first, each inequality aims inside by this share of its scale.
+# At first, each inequality aims inside by this share of its scale, so that a step can land inside.
 MARGIN = 1e-3
-# The search has stalled once the margin is below this.
-LEAST_MARGIN = 1e-7
-# The margin is divided by this when a step fails.
+# The margin is divided by this when a step fails, since the set may be thinner than that.
 MARGIN_SHRINK = 10
-# A linear equality weighs this many times as much as other rows.
+# The search has stalled once the margin is below this, where differences no longer resolve it.
+LEAST_MARGIN = 1e-7
+# A linear equality weighs this many times as much as other rows, since one step can meet it
+# exactly.
 LINEAR_EQUALITY_WEIGHT = 1e3
-# A guard weighs this many times as much as other rows.
+# A guard, which is a row that no evaluation may cross, weighs enough to act as a hard constraint.
 GUARD_WEIGHT = 1e5
-# This is the first damping, relative to the variables' sizes.
+# The first damping, relative to the spans, is small enough for a nearly full Gauss-Newton step.
 DAMPING = 1e-3
-# The damping never falls below this.
+# The damping never falls below this, which keeps the system regular where the rows leave x free.
 LEAST_DAMPING = 1e-12
-# The damping is divided by this after a step.
-LOOSEN = 5
-# The damping is multiplied by this after a rejected trial.
-TIGHTEN = 8
-# With curved rows, these are the most steps and the most tries for each.
-CURVED_EFFORT = (100, 10)
-# With linear rows only, these are.
-LINEAR_EFFORT = (6, 2)
-# An inequality whose slack exceeds its slope times the spans has this weight, over its slack.
+# As in Marquardt's method, the damping is divided by this after a step.
+DAMPING_DECREASE = 5
+# It is multiplied by this after a rejected trial. The factors differ, so that it cannot cycle.
+DAMPING_INCREASE = 8
+# A step has at most so many trials. By then the damping has made it too short to matter.
+MOST_TRIALS = 10
+# With curved rows, the search gives up after so many steps, since it is then only crawling.
+MOST_STEPS = 100
+# With linear rows only, so many steps have seen all there is to see.
+MOST_LINEAR_STEPS = 6
+# An inequality whose slack exceeds its slope times the spans has this weight, over its slack, so
+# that it hardly counts until it is violated.
 FLAT_ROW_WEIGHT = 1e-8
 # This is added to each row's norm, so that its weight is finite even when squared.
-LEAST_NORM = 1e-150
-# A step aims to keep this share of the distance to a guard.
+LEAST_NORM = math.sqrt(TINY)
+# A step aims to keep this share of the distance to a guard, so that the next one has room.
 KEPT_SLACK = 0.1
-# A step uses at most this share of that distance.
+# A step uses at most this share of that distance, so that it stays strictly inside.
 GUARD_REACH = 0.95
-# A step this many times its need, in the rows and in x, has overshot.
+# A step this many times its need, in the rows and in x, has overshot into far territory.
 LEAP = 3
-# A step is slow if it leaves more than this share of the squared violation.
+# A step is slow if it leaves more than this share of the squared violation, as Newton's would not.
 SLOW = 0.5
-# It has failed if it leaves more than this share.
+# It has failed if it leaves more than this share, since thousands of such steps would be needed.
 STALL = 1 - 1e-4
-# An equality is unmet if its error exceeds this share of its scale.
-UNMET = 1e-6
-# An inequality is in the way if its slack is below this share of its scale.
-BLOCKING = 1e-4
-# The equalities are restored once this share of their error is left.
+# The equalities are restored once this share of their error is left. The loop removes the rest.
 RESTORED = 0.01
 # A few random starts say little of a space of more variables than this, even if they agree.
 MOST_SAMPLED_VARIABLES = 20
@@ -82,12 +82,10 @@ def reduce_violation(
     emphasis[guards] = GUARD_WEIGHT
     emphasis[m:] += (LINEAR_EQUALITY_WEIGHT - 1) * (1 - model.curved[m:])
     margin, damping, slow_steps = MARGIN, DAMPING, 0
-    # With linear rows only, the first steps have seen all there is to see.
-    steps, tries = CURVED_EFFORT if model.is_curved else LINEAR_EFFORT
-    for _ in range(steps):
+    for _ in range(MOST_STEPS if model.is_curved else MOST_LINEAR_STEPS):
         if slow_steps >= patience or (base := model.linearize(point)) is None:
             break
-        norms = row_norms(base.jacobian, base.size) + LEAST_NORM
+        norms = row_norms(base.jacobian, base.span) + LEAST_NORM
         weights = emphasis / norms
         # A curved row that is nearly flat here, as a square is near zero, is far steeper where it
         # is violated. Weighted by its present slope, it would veto every step but the shortest.
@@ -100,22 +98,24 @@ def reduce_violation(
         misfit = partial(_misfit, weights=weights, guards=guards, m=m)
         excess = point.rows + aim
         before = after = misfit(excess)
-        for _ in range(tries):
-            metric = damping / base.size**2
+        for _ in range(MOST_TRIALS):
+            metric = damping / base.span**2
             d = least_squared_violation(system, metric, base.jacobian, excess, weights**-2, m)
             d = _within_guards(model, base, d)
             if before >= misfit(excess + base.jacobian.dot(d)) > STALL * before:
-                damping = max(damping / LOOSEN**2, LEAST_DAMPING)  # not worth an evaluation
+                damping = max(
+                    damping / DAMPING_DECREASE**2, LEAST_DAMPING
+                )  # not worth an evaluation
                 break
             trial = model.evaluate(base.x + d)
             if trial is not None and (found := misfit(trial.rows + aim)) < before:
                 point = _drawn_back(model, base, trial)
-                after, damping = found, max(damping / LOOSEN, LEAST_DAMPING)
+                after, damping = found, max(damping / DAMPING_DECREASE, LEAST_DAMPING)
                 report(point)
                 if done(point):
                     return Reduced(point)
                 break
-            damping *= TIGHTEN
+            damping *= DAMPING_INCREASE
         else:
             damping = DAMPING
         if after > STALL * before and (margin := margin / MARGIN_SHRINK) < LEAST_MARGIN:
@@ -158,7 +158,7 @@ def _within_guards(model: Model, point: Linearized, d: Array) -> Array:
 class Restoration(NamedTuple):
     point: Trial  # an interior point that meets the equalities better, or else the one given
     conflict: Array = EMPTY  # equalities that no step meets, and the inequalities in the way
-    certain: bool = False  # these rows are linear, or other starts ended the same
+    infeasible: bool = False  # the evidence suffices: the rows are linear, or other starts agree
 
 
 def _curved_variables(model: Model, point: Linearized, rows: Array) -> int:
@@ -168,9 +168,12 @@ def _curved_variables(model: Model, point: Linearized, rows: Array) -> int:
 
 
 def restore_equalities(
-    model: Model, point: Linearized, start: Linearized, observer: Observer, roam: int
+    model: Model, point: Linearized, start: Linearized, observer: Observer, attempt: int
 ) -> Restoration:
-    """From `point`, and the `roam`-th set of other starts, if any. The run began at `start`."""
+    """From `point`, and from other starts too if `attempt` restarts in a row have been futile.
+
+    The run began at `start`.
+    """
     m = model.m
     weights = 1 / np.maximum(point.row_scale[m:], abs(point.h) + TINY)
     before = float(weights.dot(abs(point.h)))
@@ -183,16 +186,18 @@ def restore_equalities(
         return reduce_violation(model, origin, lambda p: share(p) <= RESTORED, report)
 
     found, stalled = restored(point)
-    conflict, certain = EMPTY, False
+    conflict, infeasible = EMPTY, False
     if stalled and (least := model.linearize(found)) is not None:
         # A gradient that vanishes at the answer must not make a small error look large.
-        tolerance = UNMET * np.maximum(least.row_scale, start.row_scale)[m:]
+        tolerance = FEASIBLE * np.maximum(least.row_scale, start.row_scale)[m:]
         if (unmet := abs(least.h) > tolerance).any():
-            conflict = np.flatnonzero(np.append(least.g > -BLOCKING * least.row_scale[:m], unmet))
-            certain = are_straight(model, least, conflict)
-    if roam and not certain and share(found) > 0.5:
+            conflict = np.flatnonzero(
+                np.append(least.g > -ACTIVE_SLACK * least.row_scale[:m], unmet)
+            )
+            infeasible = are_straight(model, least, conflict)
+    if attempt and not infeasible and share(found) > 0.5:
         ends = [found]
-        for origin in chain(released(model, found), other_starts(model, point, roam - 1)):
+        for origin in chain(released(model, found), other_starts(model, point, attempt - 1)):
             other, stalled = restored(origin)
             if share(found := min(found, other, key=share)) <= RESTORED:
                 return Restoration(found)
@@ -201,6 +206,6 @@ def restore_equalities(
                 # Searches that leave different rows unmet have sampled all those rows' variables.
                 errors = np.max([abs(end.h) for end in ends], axis=0)
                 rows = np.union1d(conflict, m + np.flatnonzero(errors > tolerance))
-                certain = _curved_variables(model, start, rows) <= MOST_SAMPLED_VARIABLES
+                infeasible = _curved_variables(model, start, rows) <= MOST_SAMPLED_VARIABLES
                 break
-    return Restoration(found if share(found) < 1 else point, conflict, certain)
+    return Restoration(found if share(found) < 1 else point, conflict, infeasible)

@@ -190,12 +190,12 @@ class Problem(Model):
         self.watch.after_objective(full, trial, self._check_budget)
         return f
 
-    def jacobian(self, trial: Trial, size: Array) -> Jacobian:
+    def jacobian(self, trial: Trial, span: Array) -> Jacobian:
         full = self.full(trial.x)
         given = [
             c.matrix if c.linear or c.differenced else c.jacobian(full) for c in self.constraints
         ]
-        parts = self._differences.jacobians(trial, size, given)
+        parts = self._differences.jacobians(trial, span, given)
         # The result needs the fixed variables' columns.
         pairs = zip(self.constraints, parts, strict=True) if self.n < self.total else ()
         kept = [part if c.linear else part.copy() for c, part in pairs]

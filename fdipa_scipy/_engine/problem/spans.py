@@ -64,12 +64,12 @@ def _equilibrate(box: Box, point: Linearized, curved: Array) -> bool:
         return False
     slopes = point.jacobian[linear]
     shares = absolute(slopes).T.dot(1 / (point.row_scale + abs(point.rows) + TINY)[linear])
-    if not some(unknown & (shares > 0) & (shares * point.size < 1 / TOLERATED_FACTOR)):
+    if not some(unknown & (shares > 0) & (shares * point.span < 1 / TOLERATED_FACTOR)):
         return False
     unknown &= shares > 0
     constants = abs(point.rows[linear] - slopes.dot(point.x))
     constants[constants < NEGLIGIBLE_CONSTANT * absolute(slopes).dot(abs(point.x))] = 0.0
-    box.learn(unknown, 0 * point.x, equilibrated_spans(slopes, constants, point.size, unknown))
+    box.learn(unknown, 0 * point.x, equilibrated_spans(slopes, constants, point.span, unknown))
     box.guessed = box.guessed & ~unknown
     return True
 
@@ -88,8 +88,8 @@ def _lengthen_for_equalities(box: Box, point: Linearized) -> bool:
     # Each variable's move, if all of a row's variables move by the same multiple of their spans.
     counts = absolute(point.transposed).dot(weights * (point.row_scale * weights))
     influence = absolute(point.transposed).dot(weights)
-    span = np.minimum(point.size * influence / (counts + TINY), box.width / FAR_EQUALITY)
-    longer = (span > FAR_EQUALITY * point.size) & np.isfinite(box.width)
+    span = np.minimum(point.span * influence / (counts + TINY), box.width / FAR_EQUALITY)
+    longer = (span > FAR_EQUALITY * point.span) & np.isfinite(box.width)
     box.learn(longer, 0 * span, span)
     return some(longer)
 
@@ -102,7 +102,7 @@ def _correct_guesses(box: Box, point: Linearized) -> bool:
     guessed, first = box.guessed & (abs(point.x) <= 1), box.first_unit
     if not some(guessed):
         return False
-    size = np.where(guessed, np.maximum(first, abs(point.x)), point.size)
+    current = np.where(guessed, np.maximum(first, abs(point.x)), point.span)
     slopes, values = point.jacobian[box.count :], point.rows[box.count :]
     if has_f := isinstance(point, Iterate):
         row, values = point.grad[None], np.concatenate((values, [point.f]))
@@ -114,25 +114,25 @@ def _correct_guesses(box: Box, point: Linearized) -> bool:
     magnitudes, own = absolute(slopes), point.x * guessed
     constants = abs(values - slopes.dot(own))
     constants[constants < NEGLIGIBLE_CONSTANT * magnitudes.dot(abs(own))] = 0.0
-    suggested = _suggested_spans(magnitudes, constants, size, guessed)
+    suggested = _suggested_spans(magnitudes, constants, current, guessed)
     span = np.minimum(
         suggested, 1.0
     )  # where nothing shows a unit, a start near zero stood for zero
     span[span < NOTHING] = 1.0
     if not has_f:
-        span[suggested == np.inf] = size[suggested == np.inf]
+        span[suggested == np.inf] = current[suggested == np.inf]
     span = span.clip(abs(point.x), np.maximum(box.width, abs(point.x)))
     span = np.where(
-        (span > TOLERATED_FACTOR * first) | (span < size / TOLERATED_FACTOR), span, first
+        (span > TOLERATED_FACTOR * first) | (span < current / TOLERATED_FACTOR), span, first
     )
     # A change of less than a decade is not worth new derivatives.
-    changed = guessed & (abs(np.log10(np.maximum(span, abs(point.x)) / point.size)) > 1)
-    box.learn(changed, 0 * size, span)
+    changed = guessed & (abs(np.log10(np.maximum(span, abs(point.x)) / point.span)) > 1)
+    box.learn(changed, 0 * current, span)
     return some(changed)
 
 
-def _suggested_spans(magnitudes: Matrix, constants: Array, size: Array, guessed: Array) -> Array:
-    """The span nearest to `size` that some function suggests; inf if none has the variable.
+def _suggested_spans(magnitudes: Matrix, constants: Array, current: Array, guessed: Array) -> Array:
+    """The span nearest to `current` that some function suggests; inf if none has the variable.
 
     Function i suggests scale_i / |a_ij| for variable j, where scale_i is the sum of its constant
     and its terms |a_ik| span_k. The first pass counts only the terms whose spans are known. The
@@ -141,12 +141,12 @@ def _suggested_spans(magnitudes: Matrix, constants: Array, size: Array, guessed:
     entries = magnitudes if is_dense(magnitudes) else magnitudes.data
     inverse = (entries > 0) / (entries + TINY)
     inverses = inverse if is_dense(magnitudes) else with_data(magnitudes, inverse)
-    span, unknown = size.copy(), guessed.copy()
+    span, unknown = current.copy(), guessed.copy()
     for counts_all in (False, True):
         scale = constants + magnitudes.dot(span if counts_all else span * ~unknown)
         influence = magnitudes.T.dot((scale > 0) / (scale + TINY))
         found = unknown & (influence > 0)
-        span[found] = size.clip(1 / influence, inverses.T.dot(scale))[found]
+        span[found] = current.clip(1 / influence, inverses.T.dot(scale))[found]
         if not some(unknown := unknown & ~found):
             break
     span[unknown] = np.inf

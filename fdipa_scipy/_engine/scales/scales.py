@@ -1,4 +1,4 @@
-"""What the run has measured of the problem's scales. Only the loop updates it."""
+"""What the run has measured of the problem's scales. Only the `Supervisor` updates it."""
 
 from __future__ import annotations
 
@@ -42,9 +42,9 @@ class Scales:
         self.shortened = np.zeros(len(start.x), bool)  # the variables whose spans were cut
         self.strictness: Array | None = None  # a factor on each residual in the optimality test
 
-    def gradient(self, point: Iterate) -> float:
+    def gradient_scale(self, point: Iterate) -> float:
         """How much f changes around the point when a variable moves by its span."""
-        return largest(self.slopes_nearby * point.size)
+        return largest(self.slopes_nearby * point.span)
 
     def magnitude(self, point: Iterate) -> float:
         """|f|. Where that vanishes, the most that f has been or varied, but no more than 1."""
@@ -55,10 +55,12 @@ class Scales:
         if self.resolved_step is None:
             return 0.0
         old, new, distance = self.resolved_step
-        return largest(abs(new.grad - old.grad) * point.size) / (distance + TINY)
+        return largest(abs(new.grad - old.grad) * point.span) / (distance + TINY)
 
     def exceeds_rounding(self, noise: Noise, point: Iterate) -> bool:
-        return noise.value > HARMLESS_NOISE * max(min(self.gradient(point), 1.0), abs(point.f))
+        return noise.value > HARMLESS_NOISE * max(
+            min(self.gradient_scale(point), 1.0), abs(point.f)
+        )
 
     def is_noisy(self, point: Iterate) -> bool:
         return self.noise.measured and self.exceeds_rounding(self.noise, point)
@@ -79,22 +81,22 @@ class Scales:
             self.resolved_step = self.last_step
         if self._least_magnitude < 1:
             self._least_magnitude = min(max(self._least_magnitude, abs(new.f), new.variation), 1.0)
-        if distance < NEARBY and self.gradient(new) < max(1.0, abs(new.f)):
+        if distance < NEARBY and self.gradient_scale(new) < max(1.0, abs(new.f)):
             self.include(extrapolated(new.grad - old.grad, distance))
 
     def record_noise(self, noise: Noise, point: Iterate) -> None:
         """Slopes that were differenced across noise are no scale. They count up to |f| at most."""
         self.noise = noise
         if point.accuracy.differenced and self.is_noisy(point):
-            most = self.magnitude(point) / point.size
+            most = self.magnitude(point) / point.span
             self.slopes_seen = np.minimum(self.slopes_seen, most)
             self.slopes_nearby = np.minimum(self.slopes_nearby, most)
 
     def record_new_spans(self, before: Array, point: Iterate, differenced_anew: bool) -> None:
         """`before` holds the spans that the point had."""
-        shortened = point.size < before
+        shortened = point.span < before
         self.shortened = self.shortened | shortened
-        if np.count_nonzero(stiff := self.shortened & (abs(point.x) <= point.size)) > 1:
+        if np.count_nonzero(stiff := self.shortened & (abs(point.x) <= point.span)) > 1:
             self.strictness = np.where(stiff, VALLEY_STRICTNESS, 1.0)
         if differenced_anew:  # differences over a wrong span were mostly error, in a corner for all
             self.slopes_seen = abs(point.grad) if some(shortened) else self.slopes_seen
@@ -102,14 +104,14 @@ class Scales:
 
     def record_second_differences(self, point: Iterate) -> None:
         if point.accuracy.curvature is not None:
-            self.include(NEARBY * point.accuracy.curvature * point.size)
+            self.include(NEARBY * point.accuracy.curvature * point.span)
 
     def record_rises(self, point: Iterate, d: Array, trials: list[tuple[float, float]]) -> None:
         """When the run starts at a minimum, only the rejected trials (t, f) show the scale."""
         length = point.relative_length(d)
         for t, f in reversed(trials):  # the closest counts: a wall farther off says nothing
             if SHORTEST_PROBE <= t * length <= FORGETTING_DISTANCE:
-                self.include((f - point.f) / (t * length) * abs(d) / (length * point.size**2))
+                self.include((f - point.f) / (t * length) * abs(d) / (length * point.span**2))
                 return
 
 

@@ -5,8 +5,9 @@ the terms of f, a slope g and a curvature H along the variable give the measured
 
     max(T / |g|, sqrt(T / H)),
 
-the shortest move that changes f by T. Both are needed: a kink has a huge H and a bounded slope,
-and a costly variable at its bound has a huge slope and no curvature.
+the longer of two estimates of the move that changes f by T. Both must be short before a span is
+cut: a kink has a huge H and a bounded slope, and a costly variable at its bound has a huge slope
+and no curvature.
 """
 
 from __future__ import annotations
@@ -28,10 +29,8 @@ TOO_LONG = 30.0
 COARSE_DIFFERENCE = 1e-3
 # A secant pair counts if the trapezoid rule gives the change in f to this share of s'y.
 SECANT_MISMATCH = 0.5
-# A small entry of x0 is no unit if it has less than this share of an average variable's influence.
-LEAST_INFLUENCE = 0.3
 # One point is weak evidence, so a span grows by at most this factor on it.
-MOST_FIRST_GROWTH = 1e3
+MOST_FIRST_GROWTH = 1e4
 
 
 class Spans(NamedTuple):
@@ -43,12 +42,12 @@ class Spans(NamedTuple):
 
 def shortened_spans(point: Iterate, box: Box, scales: Scales) -> Spans | None:
     """Those that the last step, or the point's own differences, show to be too long."""
-    slope_effects = scales.slopes_seen * point.size
+    slope_effects = scales.slopes_seen * point.span
     if not largest(slope_effects) > TOO_LONG * SPAN_MARGIN * scales.magnitude(point):
         return None
     terms = size_of_terms(point, box, scales)
     curvature = _secant_curvature(point, scales)
-    step, bends = point.accuracy.step * point.size, point.accuracy.curvature
+    step, bends = point.accuracy.step * point.span, point.accuracy.curvature
     if bends is not None:
         curvature = np.maximum(curvature, bends * (bends * step**2 > COARSE_DIFFERENCE * terms))
     measured = measured_spans(terms, scales.slopes_seen, curvature)
@@ -68,21 +67,21 @@ def measured_spans(terms: float, slopes: Array, curvature: Array) -> Array:
 def too_long(point: Iterate, measured: Array) -> Spans | None:
     """No span falls below |x| here: the walls of a steep valley would pass for a far origin."""
     span = np.maximum(SPAN_MARGIN * measured, abs(point.x))
-    chosen = point.size > TOO_LONG * span
+    chosen = point.span > TOO_LONG * span
     return Spans(chosen, span) if some(chosen) else None
 
 
 def lengthened_first_spans(point: Iterate, box: Box) -> Spans | None:
-    """For the small entries of x0 that hardly matter to any function over their supposed unit."""
+    """For the small entries of x0 that have less than an average variable's influence."""
     # A very small entry with no bounds around it is likely meant, as a capacitance in farads is.
     ceiling = np.minimum(box.width, 1.0)
-    if not some(small := (point.size < ceiling) & (~box.guessed | np.isfinite(box.width))):
+    if not some(small := (point.span < ceiling) & (~box.guessed | np.isfinite(box.width))):
         return None
     influence = abs(point.grad) * (len(point.x) / (point.variation + TINY))
     influence += influence_on_rows(point, box)
-    growth = np.minimum(LEAST_INFLUENCE / (influence * point.size + TINY), MOST_FIRST_GROWTH)
+    growth = np.minimum(1 / (influence * point.span + TINY), MOST_FIRST_GROWTH)
     chosen = small & (growth > 1) & (point.variation > 0)
-    return Spans(chosen, np.minimum(growth * point.size, ceiling)) if some(chosen) else None
+    return Spans(chosen, np.minimum(growth * point.span, ceiling)) if some(chosen) else None
 
 
 def influence_on_rows(point: Iterate, box: Box) -> Array:

@@ -20,7 +20,7 @@ def coordinate_step(model: Model, point: Linearized) -> Trial | None:
     evaluated only if the linearized rows promise that much.
     """
     violated, aim = point.g > 0, np.maximum(point.g, 0.0) / 2
-    spans = np.maximum(point.size, 1.0)  # a small start may be no unit
+    spans = np.maximum(point.span, 1.0)  # a small start may be no unit
     weights = np.append(violated / (abs(point.g) + TINY), np.zeros(model.p))
     slopes = point.transposed.dot(weights)  # of the sum of the relative violations
     effects = abs(slopes) * spans

@@ -40,10 +40,10 @@ def back_at_the_boundary(model: Model, point: Iterate, x0: Array) -> Trial | Non
         return None
     active = np.ones(len(point.rows), bool)
     active[:m] = point.g + point.jacobian.dot(back)[:m] > ACTIVE_SLACK * point.g
-    descent = -point.grad * point.size**2
+    descent = -point.grad * point.span**2
     projected = project(model, point, descent, active, np.zeros(len(active)))
-    unbalanced = np.linalg.norm(projected / point.size)
-    if not unbalanced < MOST_UNBALANCED * np.linalg.norm(descent / point.size):
+    unbalanced = np.linalg.norm(projected / point.span)
+    if not unbalanced < MOST_UNBALANCED * np.linalg.norm(descent / point.span):
         return None
     # The way back ends at the projection of x0 onto the equalities and just inside the active rows.
     aim = np.append((1 - 2 * SLACK_LEFT) * point.g, point.h)

@@ -28,7 +28,7 @@ def conflicting_linear_rows(model: Model, point: Linearized) -> Array:
     scale[scale == 0] = 1.0
     scale[len(linear) :] *= -1
     normals = (
-        sparse.diags(1 / scale) @ sparse.csr_matrix(point.jacobian)[rows] @ sparse.diags(point.size)
+        sparse.diags(1 / scale) @ sparse.csr_matrix(point.jacobian)[rows] @ sparse.diags(point.span)
     )
     is_elastic = (rows >= model.box.count).astype(float)
     found = linprog(

@@ -63,7 +63,7 @@ class Elastic(Model):
     def gradient(self, point: Linearized, f: float) -> Gradient:
         return Gradient(np.eye(1, self.n, self.n - 1)[0])
 
-    def jacobian(self, trial: Trial[Trial], size: Array) -> Jacobian | None:
+    def jacobian(self, trial: Trial[Trial], span: Array) -> Jacobian | None:
         if (origin := self.problem.linearize(trial.source)) is None:
             return None
         if origin.jacobian is not self._lifted[0]:  # linear rows bring the same matrix every time
@@ -82,7 +82,7 @@ class Elastic(Model):
         hessian = self.problem.constraint_hessian(point.source, weights)
         if hessian is None:
             return None
-        proximal = np.append(PROXIMAL_WEIGHT * abs(point.f) / point.size[:-1] ** 2, 0.0)
+        proximal = np.append(PROXIMAL_WEIGHT * abs(point.f) / point.span[:-1] ** 2, 0.0)
         if is_dense(hessian):
             return np.pad(hessian, (0, 1)) + np.diag(proximal)
         indptr = np.append(hessian.indptr, hessian.indptr[-1])

@@ -296,7 +296,7 @@ class PhaseOne:
         A set that is tiny beside the guessed spans looks like one that has no interior.
         """
         box = self.problem.box
-        if not (near_zero := (abs(point.x) < NEAR_ZERO * point.size) & (point.x != 0)).any():
+        if not (near_zero := (abs(point.x) < NEAR_ZERO * point.span) & (point.x != 0)).any():
             return None
         unit, box.unit = box.unit, np.where(near_zero, abs(point.x), box.unit)
         if (found := self._search_from(point.bare())) is None:
@@ -306,7 +306,7 @@ class PhaseOne:
 
 def _violation_scale(first: Linearized, here: Linearized) -> Array:
     """Each row's slope here, or at the start if it has flattened on the way."""
-    scale = row_norms(first.jacobian, first.size)
-    scale = np.maximum(np.minimum(scale, 1.0), row_norms(here.jacobian, here.size))
+    scale = row_norms(first.jacobian, first.span)
+    scale = np.maximum(np.minimum(scale, 1.0), row_norms(here.jacobian, here.span))
     scale[scale == 0] = 1.0
     return scale

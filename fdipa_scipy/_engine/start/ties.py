@@ -56,7 +56,7 @@ def _match_in_each_entry(
     ours, theirs = jacobian[other], sparse.diags(ratio) @ jacobian[first]
     excess = (abs(ours - theirs) - LIKENESS**0.5 * (abs(ours) + abs(theirs))).maximum(0)
     terms = abs(point.rows[other]) + abs(ours).dot(abs(point.x))
-    return excess.dot(point.size) <= (LIKENESS if differenced else ROUNDINGS * EPS) * terms
+    return excess.dot(point.span) <= (LIKENESS if differenced else ROUNDINGS * EPS) * terms
 
 
 def _multiples(model: Model, point: Linearized) -> tuple[Array, Array, Array]:
@@ -65,7 +65,7 @@ def _multiples(model: Model, point: Linearized) -> tuple[Array, Array, Array]:
     # Equal rows are found by hashing: each row's value and its slopes along two arbitrary
     # directions are scaled, rounded and mixed into one number, which a negative factor negates.
     directions = np.cos(np.outer(np.arange(1.0, model.n + 1) ** 2, (1.0, 2.5)))
-    slopes = point.jacobian.dot(directions * point.size[:, None])[rows]
+    slopes = point.jacobian.dot(directions * point.span[:, None])[rows]
     marks = np.column_stack((slopes, point.g[rows])) / point.row_scale[rows, None]
     fingerprints = np.round(np.arcsinh(marks) / LIKENESS).dot((1.0, 1e4 * np.pi, 1e8 * np.e))
     if len(set(abs(fingerprints).tolist())) == len(rows):
@@ -89,7 +89,7 @@ def implicit_equalities(model: Model, point: Linearized, rows: Array, weights: A
         or len(rows[~bound]) * model.n > FACTORED_UP_TO
     ):
         return None
-    normals = dense(point.jacobian[rows[~bound]]) * point.size
+    normals = dense(point.jacobian[rows[~bound]]) * point.span
     normals[:, model.box.index[rows[bound]]] = 0.0
     normals /= point.row_scale[rows[~bound], None] + TINY
     triangle, order = qr(normals.T, mode="r", pivoting=True)

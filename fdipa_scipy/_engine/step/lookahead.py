@@ -29,7 +29,7 @@ GAP_SHARE = 0.05
 NEGLIGIBLE_GAP = 10
 # A gap within this factor of what the dual residual calls for needs no further round.
 NEAR_LEAST_GAP = 2
-# The model says nothing beyond this many times the largest variable's size.
+# The model says nothing beyond this many times the longest span.
 FAR = 10
 # A move that removes less than this share of h is no better than the first direction.
 HEADWAY = 0.1
@@ -72,7 +72,7 @@ def look_ahead(
             d = primal * d
         remaining *= 1 - primal
         multipliers = np.concatenate((lam, target.multipliers[m:])) if point.h.size else lam
-        if settled or curvature < 0 or round_ == rounds or max_norm(d) > FAR * point.extent:
+        if settled or curvature < 0 or round_ == rounds or max_norm(d) > FAR * point.longest_span:
             break
         if not subproblem.factor(g, lam):
             remaining = 1.0

@@ -103,7 +103,7 @@ class Parabola:
         e = self.system.solve(rhs)[:n]
 
         # The bend is a correction, so it must stay shorter than the step.
-        rate = _length(e / point.size) / (LONGEST_BEND * _length(direction.d / point.size) + TINY)
+        rate = _length(e / point.span) / (LONGEST_BEND * _length(direction.d / point.span) + TINY)
         least = LEAST_SHARE * self.t
         if rate * least > 1:
             e /= rate * least

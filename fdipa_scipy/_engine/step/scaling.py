@@ -22,9 +22,9 @@ LEAST_WARM_SHARE = 1e-3
 
 def in_units(point: Iterate) -> tuple[Array, Array]:
     """lambda, and the diagonal of B."""
-    size = point.size
-    mean = math.exp(np.log(size).sum() / len(size))
-    length = np.minimum(np.maximum(mean, size / SPREAD), size * SPREAD)
+    span = point.span
+    mean = math.exp(np.log(span).sum() / len(span))
+    length = np.minimum(np.maximum(mean, span / SPREAD), span * SPREAD)
     slopes = length * point.grad
     variation = math.sqrt(slopes.dot(slopes)) or 1.0
     # Even products of slack and multiplier, but no row's term in grad L outweighs that of f.

@@ -19,7 +19,7 @@ from .direction import Direction
 from .merit import Merit
 from .parabola import Parabola
 
-# No step is longer than this many times the largest variable's size.
+# No step is longer than this many times the longest span.
 LONGEST_MOVE = 3.0
 # An equality whose error is this many times its second-order term gains nothing from a bend.
 FAR_FROM_MET = 3
@@ -162,7 +162,7 @@ class Arc(Search):
         return max(ROUNDING * magnitude, min(scatter, 2 * scatter - self.risen)), most_noise
 
     def _path(self, point: Iterate, direction: Direction, keep: float) -> Parabola:
-        longest = LONGEST_MOVE * point.extent / (largest(abs(direction.d)) + TINY)
+        longest = LONGEST_MOVE * point.longest_span / (largest(abs(direction.d)) + TINY)
         t = min(1.0, longest, (1 - keep) * direction.edge)
         if self.system.shift and t == 1 and not (self.model.is_curved or direction.relief):
             t = min(self._unshifted_length(direction, keep), longest)

@@ -62,12 +62,12 @@ class Subproblem:
         if not point.accuracy.forward_step:
             return 0.0
         diagonal = b.diagonal if isinstance(b, LowRank) else b if b.ndim == 1 else b.diagonal()
-        bias = diagonal * point.size * (point.accuracy.forward_step / 2)
+        bias = diagonal * point.span * (point.accuracy.forward_step / 2)
         move = self.system.solve(np.concatenate((bias, np.zeros(len(point.rows)))))
         return float(bias.dot(move[: len(bias)])) / 2
 
     def _least_gap(self, d0: Array, multipliers: Array, many_rows: bool) -> float:
-        """The gap must not close ahead of the dual residual r, measured as sum(|r| size).
+        """The gap must not close ahead of the dual residual r, measured as sum(|r| span).
 
         If it does, x sticks to rows that are not active at the answer, and leaves them one in each
         step. A positive definite B prevents that through d0'B d0, but a Hessian may be flat or
@@ -76,10 +76,10 @@ class Subproblem:
         """
         point, system, least = self.point, self.system, 0.0
         if system.shift:
-            left = system.shift * float(abs(system.shift_shape * d0).dot(point.size))
+            left = system.shift * float(abs(system.shift_shape * d0).dot(point.span))
             least = SHIFT_RESIDUAL_SHARE * left
         if many_rows:
-            present = float(abs(point.grad + point.transposed.dot(multipliers)).dot(point.size))
+            present = float(abs(point.grad + point.transposed.dot(multipliers)).dot(point.span))
             relative = min(present / (point.variation + TINY), 1.0)
             least = max(least, DUAL_RESIDUAL_SHARE * present * relative)
         return min(least, -float(multipliers[: len(point.g)].dot(point.g)))

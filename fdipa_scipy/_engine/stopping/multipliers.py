@@ -25,9 +25,9 @@ def least_squares_multipliers(point: Iterate) -> Array | None:
         return None
     slacks, scale = np.append(-point.g, np.zeros(count - m)), point.row_scale + TINY
     columns = (
-        np.vstack((dense(point.transposed) * point.size[:, None], GAP_WEIGHT * slacks)) / scale
+        np.vstack((dense(point.transposed) * point.span[:, None], GAP_WEIGHT * slacks)) / scale
     )
-    target = np.append(-point.grad * point.size, 0.0) / (point.variation + TINY)
+    target = np.append(-point.grad * point.span, 0.0) / (point.variation + TINY)
     try:  # an equality's multiplier is the difference of two nonnegative ones
         weights = nnls(np.hstack((columns, -columns[:, m:])), target)[0]
     except (RuntimeError, ValueError):

@@ -1,4 +1,4 @@
-"""The record of a run's progress. Only the loop writes to it."""
+"""The record of a run's progress. Only the `Supervisor` writes to it."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from collections import deque
 from typing import NamedTuple
 
 from ..terms.arrays import EMPTY, Array
-from ..terms.point import Iterate
+from ..terms.point import FEASIBLE, Iterate
 from ..terms.state import Answer, Residuals
 
-# The steps over which slow progress is judged, at first.
+# Slow progress is judged over so many steps at first. Over fewer, BFGS often looks slow by chance.
 WINDOW = 10
 # On a slow tail, the error has fallen by less than this factor over this many steps.
 FAST_FALL = 1e2
@@ -24,8 +24,6 @@ CLOSE = 1e-3
 # So many of them are kept, as long as their Jacobians hold at most so many entries (64 MB).
 MOST_CLOSE_ITERATES = 30
 MOST_CLOSE_ENTRIES = 2**23
-# Equalities count as met below this relative error.
-FEASIBLE = 1e-6
 # Above this error, f says little of progress, and a stall is put down to the equalities.
 NEARLY_FEASIBLE = 1e-3
 

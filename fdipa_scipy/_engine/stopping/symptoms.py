@@ -7,7 +7,7 @@ from itertools import pairwise
 from ..step.search import Rejection
 from ..terms.arrays import EPS, Array, max_norm
 from ..terms.point import Iterate
-from .optimality import NOISE_MARGIN, POLE_FALL
+from .kkt_errors import NOISE_MARGIN, POLE_FALL
 
 # Over one span, a smooth gradient changes by at most this many times its size.
 SMOOTH_CHANGE = 10
@@ -30,7 +30,7 @@ def gradient_jumped(
 ) -> bool:
     """Whether the Lagrangian's gradient changed far more over a step than a smooth one would."""
     change = new.lagrangian_gradient(multipliers) - old.lagrangian_gradient(multipliers)
-    return max_norm(change * new.size) > max(LEAST_JUMP, SMOOTH_CHANGE * distance) * scale
+    return max_norm(change * new.span) > max(LEAST_JUMP, SMOOTH_CHANGE * distance) * scale
 
 
 def slopes_misled(old: Iterate, new: Iterate, distance: float) -> bool:

@@ -49,4 +49,6 @@ def choose_targets(settings: Settings, start: Iterate) -> Targets:
     least = Tolerances(
         ACCEPTABLE_FACTOR * default.stationarity, ACCEPTABLE_GAP, ACCEPTABLE_EQUALITIES
     )
-    return Targets(wanted, Tolerances(*map(max, wanted, least)), given is None, frugal)
+    # A settled point may have a wider gap than a tight `barrier_tol` allows.
+    may_settle = given is None and not (settings.barrier_tol or math.inf) < SETTLED.gap
+    return Targets(wanted, Tolerances(*map(max, wanted, least)), may_settle, frugal)

@@ -6,10 +6,16 @@ import numpy as np
 
 from .arrays import Array, every, some
 
-START_DEPTH = 1e-2  # of its size: how far inside a variable starts that was on or past a bound
-WIDE = 1e3  # a start further than this from 1 shows another unit
-NOTHING = 1e-20  # no unit is smaller
-OFFSET = 10  # bounds this many widths from zero show that zero is not the variable's origin
+# A variable that was on or past a bound starts this share of its span inside, since the functions
+# may be singular on the bound.
+START_DEPTH = 1e-2
+# A start within this factor of 1 fits a unit of 1. Below that it may as well stand for zero, and
+# above it the unit is at least the start over this factor.
+WIDE = 1e3
+# A start below this is zero and no unit, since no quantity in common use is so small.
+NOTHING = 1e-20
+# Bounds this many widths from zero show that zero is not the variable's origin.
+OFFSET = 10
 
 
 class Box:
@@ -35,7 +41,7 @@ class Box:
         if some(far_off := self.width < shown / OFFSET):
             self.learn(far_off, self.start, self.width)
 
-    def size(self, x: Array) -> Array:
+    def span(self, x: Array) -> Array:
         """The span: how far each variable moves before the functions change character."""
         return np.maximum(self.distance(x), self.unit)
 
@@ -64,7 +70,7 @@ class Box:
         if self.contains(x):
             return x
         x = np.minimum(np.maximum(x, self.lower), self.upper)
-        depth = START_DEPTH * np.minimum(self.size(x), self.width)
+        depth = START_DEPTH * np.minimum(self.span(x), self.width)
         moved = x + depth * (x == self.lower) - depth * (x == self.upper)
         lost_in_rounding = (moved <= self.lower) | (moved >= self.upper)
         return np.where(lost_in_rounding, self.lower + 0.5 * self.width, moved)

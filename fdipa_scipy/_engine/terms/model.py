@@ -41,7 +41,7 @@ class Model(ABC):
         """f, which is NaN unless the trial is strictly inside."""
 
     @abstractmethod
-    def jacobian(self, trial: Trial, size: Array) -> Jacobian | None: ...
+    def jacobian(self, trial: Trial, span: Array) -> Jacobian | None: ...
 
     @abstractmethod
     def gradient(self, point: Linearized, f: float) -> Gradient: ...
@@ -118,23 +118,23 @@ class Model(ABC):
         """The same derivatives, after the box has learnt other spans."""
         return self.carry(point, point, point.f)
 
-    def carry(self, point: Iterate, trial: Trial, f: float, size: Array | None = None) -> Iterate:
+    def carry(self, point: Iterate, trial: Trial, f: float, span: Array | None = None) -> Iterate:
         """The trial, with the derivatives of a point so near that they cannot differ."""
-        size = self.box.size(trial.x) if size is None else size
+        span = self.box.span(trial.x) if span is None else span
         jacobian = Jacobian(point.jacobian, point.user_jacobians)
-        row_scale = absolute(point.jacobian).dot(size)
-        linearized = Linearized(trial, jacobian, point.transposed, size, row_scale)
+        row_scale = absolute(point.jacobian).dot(span)
+        linearized = Linearized(trial, jacobian, point.transposed, span, row_scale)
         return Iterate(linearized, f, Gradient(point.grad, point.accuracy, point.user_grad))
 
     def _linearize(self, trial: Trial) -> Linearized | None:
-        size = self.box.size(trial.x)
-        if (jacobian := self.jacobian(trial, size)) is None:
+        span = self.box.span(trial.x)
+        if (jacobian := self.jacobian(trial, span)) is None:
             return None
         matrix = jacobian.stacked
         if matrix is not self._derived[0]:  # linear rows bring the same matrix every time
             self._derived = matrix, matrix.T, absolute(matrix)
         _, transposed, magnitudes = self._derived
-        row_scale = magnitudes.dot(size)
+        row_scale = magnitudes.dot(span)
         if row_scale.size and not largest(row_scale) < math.inf:
             return None
-        return Linearized(trial, jacobian, transposed, size, row_scale, self.box.origin is None)
+        return Linearized(trial, jacobian, transposed, span, row_scale, self.box.origin is None)

@@ -1,6 +1,9 @@
 """A point at each stage of knowledge: its rows, then their Jacobian, then f and its gradient.
 
 Each is complete when it is made and never changes. A later stage serves wherever an earlier does.
+
+A row is one bound, inequality g < 0 or equality h = 0. A variable's span is its typical scale: how
+far it moves before the functions change character. Lengths and tolerances are stated in spans.
 """
 
 from __future__ import annotations
@@ -11,6 +14,10 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from .arrays import EPS, TINY, Array, Matrix, absolute, largest
+
+# Equalities have been met, if not yet to the last digits, once their relative error is below this.
+# A run that has got so far is never called infeasible.
+FEASIBLE = 1e-6
 
 Source = TypeVar("Source")
 
@@ -43,7 +50,7 @@ class Linearized(Trial[Source]):
         trial: Trial[Source],
         jacobian: Jacobian,
         transposed: Matrix,
-        size: Array,
+        span: Array,
         row_scale: Array,
         from_zero: bool = False,
     ) -> None:
@@ -51,16 +58,19 @@ class Linearized(Trial[Source]):
         self.g, self.h, self.abs_h, self.inside = trial.g, trial.h, trial.abs_h, trial.inside
         self.jacobian, self.user_jacobians = jacobian
         self.transposed = transposed
-        self.size = size  # the span of each variable
-        self.extent, self.from_zero = largest(size), from_zero  # no span is shorter than its |x|
-        self.row_scale = row_scale  # how much each row moves when the variables move by their size
+        self.span = span  # the span of each variable
+        self.longest_span, self.from_zero = (
+            largest(span),
+            from_zero,
+        )  # no span is shorter than its |x|
+        self.row_scale = row_scale  # how much each row moves when the variables move by their spans
 
     @property
     def row_rounding(self) -> Array:
         """How much each row moves when the variables move by their rounding."""
         if self.from_zero:
             return EPS * self.row_scale
-        return EPS * absolute(self.jacobian).dot(np.maximum(abs(self.x), self.size))
+        return EPS * absolute(self.jacobian).dot(np.maximum(abs(self.x), self.span))
 
     @property
     def equality_error(self) -> Array:
@@ -68,8 +78,8 @@ class Linearized(Trial[Source]):
         return self.abs_h / (self.row_scale[len(self.g) :] + TINY)
 
     def relative_length(self, move: Array) -> float:
-        """The largest share of its size by which a variable moves."""
-        return largest(abs(move) / self.size)
+        """The largest share of its span by which a variable moves."""
+        return largest(abs(move) / self.span)
 
 
 class Noise(NamedTuple):
@@ -106,11 +116,15 @@ class Iterate(Linearized[Source]):
         self.g, self.h, self.abs_h, self.inside = point.g, point.h, point.abs_h, point.inside
         self.jacobian, self.user_jacobians = point.jacobian, point.user_jacobians
         self.transposed, self.row_scale = point.transposed, point.row_scale
-        self.size, self.extent, self.from_zero = point.size, point.extent, point.from_zero
+        self.span, self.longest_span, self.from_zero = (
+            point.span,
+            point.longest_span,
+            point.from_zero,
+        )
         self.f = f
         self.grad, self.accuracy, self.user_grad = gradient
         self.abs_grad = abs(self.grad)
-        self.variation = float(self.abs_grad.dot(self.size))  # of f, as `row_scale` is of a row
+        self.variation = float(self.abs_grad.dot(self.span))  # of f, as `row_scale` is of a row
 
     def lagrangian_gradient(self, multipliers: Array) -> Array:
         return self.grad + self.transposed.dot(multipliers)

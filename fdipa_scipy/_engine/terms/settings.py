@@ -46,7 +46,7 @@ class Settings:
     # Rules that only `variant="paper"` changes.
     scaling: str = "units"  # of the first lambda and B, and of B's updates
     estimate: str = "deflected"  # the direction whose multipliers teach B and become mu
-    restarts: bool = True  # of lambda, B and c, when the run is stuck
+    restarts: bool = True  # of lambda, B and the penalty weights, when the run is stuck
     look_ahead: bool = True
     diagnosis: bool = True  # of spans, noise, kinks and saddles, when the run stops
 

@@ -15,7 +15,7 @@ class Residuals(NamedTuple):
     multipliers: Array = EMPTY  # lambda0, made nonnegative, and mu0
     error: float = math.inf  # stationarity and complementarity, relative
     infeasibility: float = math.inf  # of the equalities, relative
-    amplification: float = 0.0  # of the gradient, by the multipliers
+    multiplier_ratio: float = 0.0  # of the rows' terms in grad L to the gradient of f
     least_gap: float = 0.0  # a duality gap too small to be worth aiming below
     stationarity: float = math.inf  # the largest entry of grad L, times its span
     stationary: bool = False  # at most the slacks and the equalities are left
@@ -39,7 +39,7 @@ class Learned(Protocol):
 
 
 class State:
-    """Only `Iteration` writes to it. Every other part reads it, and returns what it found."""
+    """Only `Iteration` and its `Supervisor` write to it. Other parts return what they found."""
 
     def __init__(self, point: Iterate) -> None:
         self.point, self.residuals = point, Residuals()

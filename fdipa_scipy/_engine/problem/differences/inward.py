@@ -51,14 +51,14 @@ def inward_move(
     near = (enforced & (excess[:m] > -NEAR * relative * point.row_scale[:m])).nonzero()[0]
     if 0 < len(near) * model.n <= EXACT_UP_TO:
         scale = point.row_scale[near] + TINY
-        normals = dense(point.jacobian[near]) * point.size / scale[:, None]
+        normals = dense(point.jacobian[near]) * point.span / scale[:, None]
         move = _least_distance(normals, excess[near] / (scale * relative))
         if move is not None:
-            return relative * point.size * move
+            return relative * point.span * move
     ignored = np.concatenate((~enforced, np.ones(model.p, bool)))
     softness = np.where(ignored, IGNORED, SOFTNESS) * point.row_scale**2 + TINY
     excess[ignored] = 0.0
-    return least_squared_violation(system, point.size**-2, point.jacobian, excess, softness, m)
+    return least_squared_violation(system, point.span**-2, point.jacobian, excess, softness, m)
 
 
 def _least_distance(normals: Array, excess: Array) -> Array | None:

@@ -97,7 +97,7 @@ class Differences:
         self._spacing = 0.0  # between rounded values of f, which not every pair of them shows
         self._f = 0.0  # at the last gradient
 
-    def jacobians(self, trial: Trial, size: Array, given: list[Matrix | None]) -> list[Matrix]:
+    def jacobians(self, trial: Trial, span: Array, given: list[Matrix | None]) -> list[Matrix]:
         """The constraints' Jacobians: those that are `given`, and differences in place of None."""
         gate, x = self.gate, trial.x
         if not any(part is None for part in given):
@@ -107,7 +107,7 @@ class Differences:
         parts = [self._last_jacobian(c) if part is None else part for c, part in pairs]
         # The rows at the last point predict where there is room at this one.
         matrix = gate.rows.jacobian(tuple(parts))
-        point = Linearized(trial, Jacobian(matrix), matrix, size, absolute(matrix).dot(size))
+        point = Linearized(trial, Jacobian(matrix), matrix, span, absolute(matrix).dot(span))
         stencils: dict[tuple[Steps, bool], Stencil] = {}
         for k, c in enumerate(gate.constraints):
             if given[k] is None:
@@ -207,7 +207,7 @@ class Differences:
         return self._with_fixed(c, np.zeros((c.count, self.model.n)))
 
     def _plan(self, point: Linearized, enforced: Array, steps: Steps, grouped: bool) -> Stencil:
-        lengths = steps.lengths(point.x, point.size, self.model.box.width)
+        lengths = steps.lengths(point.x, point.span, self.model.box.width)
         if steps.complex:
             return Stencil(lengths)
         return self.place(point, enforced, lengths, steps.second_order, grouped)
@@ -270,7 +270,7 @@ class Differences:
         earlier = self._spacing and (rounding_of(f, self._f) or self._spacing * (f == self._f))
         self._spacing, self._f = max(earlier, rounding_of(f, f + signal)), f
         rounding = max(self.gate.function.precision * abs(f), from_x, self._spacing)
-        noise, shares = max(rounding, measured.value, TINY), abs(slopes.lengths) / point.size
+        noise, shares = max(rounding, measured.value, TINY), abs(slopes.lengths) / point.span
         curvature = None
         if slopes.quadratic is None:
             # A costly gradient stays forward if it had the digits earlier: it is small because the

@@ -39,15 +39,15 @@ class Steps:
         self.given = given[free] if given is not None and given.size > 1 else given
         self.given_absolute = absolute is not None
 
-    def lengths(self, x: Array, size: Array, width: Array) -> Array:
+    def lengths(self, x: Array, span: Array, width: Array) -> Array:
         """The step along each axis at x, for these spans and widths of the bounds."""
         if self.complex:
-            return COMPLEX_STEP * size
-        reach = np.maximum(abs(x), size)
+            return COMPLEX_STEP * span
+        reach = np.maximum(abs(x), span)
         if self.given is None:  # far from zero, the rounding of x is noise too
-            wanted = np.maximum(self.relative * size, FORWARD_STEP * np.sqrt(reach * size))
+            wanted = np.maximum(self.relative * span, FORWARD_STEP * np.sqrt(reach * span))
         else:
-            wanted = self.given if self.given_absolute else self.given * size
+            wanted = self.given if self.given_absolute else self.given * span
         wanted = np.maximum(wanted, SHORTEST_STEP * reach)
         return np.minimum(wanted, WIDTH_SHARE * width)
 
