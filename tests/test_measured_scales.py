@@ -72,14 +72,17 @@ def first_spans(entry, slope, width=np.inf):
     return lengthened_first_spans(point([1, slope], x=x0, span=x0), box_around(x0, width))
 
 
+@pytest.mark.threshold("LEAST_FIRST_GROWTH")
 def test_a_small_entry_that_hardly_matters_is_no_unit():
     spans = first_spans(1e-2, slope=1.0)
     assert list(spans.chosen) == [False, True]
     assert 0.05 < spans.span[1] <= 1
 
 
-def test_a_small_entry_that_matters_is_a_unit():
-    assert first_spans(1e-2, slope=100.0) is None
+@pytest.mark.threshold("LEAST_FIRST_GROWTH")
+@pytest.mark.parametrize("slope", [50.0, 100.0])
+def test_a_small_entry_that_matters_is_a_unit(slope):
+    assert first_spans(1e-2, slope) is None
 
 
 @pytest.mark.threshold("MOST_FIRST_GROWTH")

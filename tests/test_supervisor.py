@@ -76,6 +76,13 @@ def test_the_first_steps_towards_a_bound_go_most_of_the_way_but_leave_room():
     assert 1e-6 < slacks[1] < 1e-2
 
 
+@pytest.mark.threshold("MOST_KEPT_IF_CURVED")
+def test_the_first_steps_towards_a_curved_boundary_leave_room_too():
+    slacks, row = [], {"type": "ineq", "fun": lambda x: x, "jac": lambda x: np.ones((1, 1))}
+    solve(np.sum, [1.0], jac=np.ones_like, constraints=row, callback=lambda x: slacks.append(x[0]))
+    assert 1e-5 < slacks[1] < 1e-2
+
+
 def linear_program(slope, rows, limits, x0):
     slope = np.array(slope, float)
     given = {"jac": lambda x: slope, "hess": lambda x: np.zeros((2, 2))}

@@ -104,7 +104,7 @@ def calls_to_plan(seed, tail):
 @pytest.mark.parametrize("tail", [1e-2, 1e-4])
 def test_a_last_plan_with_a_small_tail_costs_little_more_than_zeros(tail):
     cold, warm = np.sum([calls_to_plan(seed, tail) for seed in range(4)], axis=0)
-    assert warm <= 1.3 * cold
+    assert warm <= 1.1 * cold
 
 
 @pytest.mark.parametrize(("total", "gradient"), [(5e3, False), (1e6, True)])

@@ -31,6 +31,9 @@ from .terms.status import Status, Verdict
 NOISY_DISTANCE = 1e-6
 # A step leaves a share of each slack that follows the KKT error, but is at most this.
 MOST_KEPT = 1e-2
+# Among curved inequalities it is at most this. With less, an early iterate clings to the boundary,
+# and creeps along it.
+MOST_KEPT_IF_CURVED = 3e-2
 # An x this many times its first size is drifting: a poor guess of x0 does not explain that.
 DRIFT = 1e4
 
@@ -49,6 +52,7 @@ class Iteration:
         self.weights = WEIGHTS[settings.weights](model, settings)
         self.next_lambda = MULTIPLIER_UPDATES[settings.multiplier_update]
         self.estimate = ESTIMATES[settings.estimate]
+        self.most_kept = MOST_KEPT_IF_CURVED if model.curved[: model.m].any() else MOST_KEPT
         self.looks_ahead = settings.looks_ahead and model.m > 0
         self.limits_multipliers = settings.looks_ahead and bool(model.curved[model.m :].any())
 
@@ -127,7 +131,7 @@ class Iteration:
         """The rest of one iteration. False if the search finds no step."""
         point, merit, m = subproblem.point, self.merit, self.model.m
         residuals, supervisor = self.state.residuals, self.supervisor
-        keep = min(MOST_KEPT, residuals.error)
+        keep = min(self.most_kept, residuals.error)
         drifting = (
             self.looks_ahead and point.longest_span > DRIFT * supervisor.progress.start.longest_span
         )

@@ -29,6 +29,8 @@ TOO_LONG = 30.0
 COARSE_DIFFERENCE = 1e-3
 # A secant pair counts if the trapezoid rule gives the change in f to this share of s'y.
 SECANT_MISMATCH = 0.5
+# A span that would grow by less than this factor is as good a guess as the new one.
+LEAST_FIRST_GROWTH = 3.0
 # One point is weak evidence, so a span grows by at most this factor on it.
 MOST_FIRST_GROWTH = 1e4
 
@@ -80,7 +82,7 @@ def lengthened_first_spans(point: Iterate, box: Box) -> Spans | None:
     influence = abs(point.grad) * (len(point.x) / (point.variation + TINY))
     influence += influence_on_rows(point, box)
     growth = np.minimum(1 / (influence * point.span + TINY), MOST_FIRST_GROWTH)
-    chosen = small & (growth > 1) & (point.variation > 0)
+    chosen = small & (growth > LEAST_FIRST_GROWTH) & (point.variation > 0)
     return Spans(chosen, np.minimum(growth * point.span, ceiling)) if some(chosen) else None
 
 

@@ -165,7 +165,7 @@ class KKTErrors:
         if abs(self.point.f) < VANISHED_F * self.gradient_nearby:
             return False
         soars = self.gradient_nearby > WALL_RATIO * self.stationarity_scale
-        return soars and np.count_nonzero(self.scales.shortened) > 1
+        return soars and int(np.count_nonzero(self.scales.shortened)) > 1
 
     def _is_unresolved(self) -> bool:
         """Whether the differences, or the values themselves, are mostly noise."""
