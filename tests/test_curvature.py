@@ -91,7 +91,9 @@ class Quadratics:
     def fit(self, steps, changes, metric):
         """Each function's fitted Hessian."""
         (elements := self.elements()).fit(steps, changes, metric)
-        return np.array([elements.weighted_sum(w, np.zeros(self.n)).toarray() for w in np.eye(3)])
+        return np.array(
+            [elements.weighted_sum(w, np.zeros(self.n), False).toarray() for w in np.eye(3)]
+        )
 
 
 @given(seeds, sizes)

@@ -24,7 +24,7 @@ def fitted(steps, changes, function=(0, 0)):
     """The sum of the elements' Hessians in two variables, from pairs with the newest first."""
     elements = Elements(np.array(function), np.arange(2), np.ones(2, bool), 2)
     elements.fit(np.array(steps, float), np.array(changes, float), np.ones(2))
-    return elements.weighted_sum(np.ones(2), np.zeros(2)).toarray()
+    return elements.weighted_sum(np.ones(2), np.zeros(2), dense=True)
 
 
 @pytest.mark.threshold("LEAST_RIDGE", "RIDGE_PER_ASYMMETRY")

@@ -187,7 +187,10 @@ class Iteration:
     def _differentiate(self, step: Step) -> Iterate | None:
         """The trial is kept first, so that a limit met in its derivatives does not lose it."""
         model, state, merit, best = self.model, self.state, self.merit, self.state.best
-        if better := merit.value(step.trial, step.f) <= merit.value(best.point, best.f):
+        fell_from_best = step.significant and best.point is state.point
+        if better := fell_from_best or merit.value(step.trial, step.f) <= merit.value(
+            best.point, best.f
+        ):
             state.best = Answer(step.trial, step.f)
         if self.supervisor.keeps_gradient(step.trial.x):
             new: Iterate | None = model.carry(state.point, step.trial, step.f)

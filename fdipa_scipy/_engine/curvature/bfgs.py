@@ -135,7 +135,7 @@ class QuasiNewton(Approximation, ABC):
 class Bfgs(QuasiNewton):
     def __init__(self, diagonal: Array, scaled: bool, reuses_pairs: bool) -> None:
         super().__init__(diagonal, scaled)
-        self.depth = PAIRS if reuses_pairs and len(diagonal) > 1 else 1
+        self.depth = min(PAIRS, 2 * len(diagonal) + 1) if reuses_pairs and len(diagonal) > 1 else 1
         self._inherited = False  # B is a whole matrix from an earlier run, and not yet scaled
 
     def matrix(self, point: Iterate, multipliers: Array) -> Matrix:

@@ -6,12 +6,13 @@ Each Hessian is fitted to many pairs at once, as by Fowkes, Gould and Scott (202
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..terms.arrays import TINY, Array, Matrix, is_finite, with_data
+from ..terms.arrays import TINY, Array, Matrix, Sparse, is_finite, with_data
 
 # Elements are padded to one of these widths, so that a few batches of NumPy calls fit them all.
 WIDTHS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 20, 24, 32, 40])
@@ -50,11 +51,15 @@ class _Batch:
     def __init__(self, functions: Array, columns: Array, entries: Array) -> None:
         self.functions, self.columns, self.entries = functions, columns, entries
         # Elements on the same variables have the same steps, and so share one decomposition.
-        self.supports, self.support_of = np.unique(columns, axis=0, return_inverse=True)
-        self.support_of = self.support_of.ravel()
+        numbers: dict[tuple[int, ...], int] = {}
+        keys = map(tuple, columns.tolist())
+        self.support_of = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+        self.supports = np.array(list(numbers))
         self.hessians = np.zeros((*columns.shape, columns.shape[1]))
 
-    def fit(self, steps: Array, offsets: Array, changes: Array, metric: Array) -> None:
+    def fit(
+        self, steps: Array, typical: Array, offsets: Array, changes: Array, metric: Array
+    ) -> None:
         """The least symmetric change D with (H + D) S = Y, in the sense of least squares.
 
         With R = Y - H S it solves (S S') D + D (S S') + ridge D = R S' + S R'. Each pair is divided
@@ -63,7 +68,7 @@ class _Batch:
         s, offset = steps[self.supports], offsets[self.supports]
         length = np.sqrt(np.einsum("ijk,ijk->ik", s, s))
         distance = np.sqrt(np.einsum("ijk,ijk->ik", offset, offset)) + length / 2 + TINY
-        length = np.maximum(length, LEAST_STEP_SHARE * np.sqrt((steps * steps).mean(0)) + TINY)
+        length = np.maximum(length, LEAST_STEP_SHARE * typical + TINY)
         weight = (distance.min(1, keepdims=True) / distance / length)[:, None]
         s *= weight
         values, vectors = np.linalg.eigh(s @ s.swapaxes(1, 2))
@@ -93,48 +98,54 @@ class Elements:
 
     def __init__(self, function: Array, column: Array, chosen: Array, n: int) -> None:
         """Only the entries that are `chosen` belong to elements."""
-        self.n, self.count = n, len(function)
-        entries = np.flatnonzero(chosen)
+        self.n, self.count, self.size = n, len(function), 0
+        self.batches: list[_Batch] = []
+        if not (entries := np.flatnonzero(chosen)).size:
+            return
         entries = entries[np.lexsort((column[entries], function[entries]))]
         functions, starts, widths = np.unique(
             function[entries], return_index=True, return_counts=True
         )
         padded, column = WIDTHS[np.searchsorted(WIDTHS, widths)], np.append(column, n)
-        self.batches = []
-        for width in np.unique(padded):
+        for width in sorted(set(padded.tolist())):
             own, place = padded == width, np.arange(width)
             index = np.minimum(starts[own, None] + place, len(entries) - 1)
             table = np.where(place < widths[own, None], entries[index], self.count)
             self.batches.append(_Batch(functions[own], column[table], table))
         self.size = sum(batch.hessians.size for batch in self.batches)
-        self._lay_out()
 
     def fit(self, steps: Array, changes: Array, metric: Array) -> None:
         """The pairs are rows, the newest first. Lengths are measured as |metric * step|."""
+        if not self.batches:
+            return
         pairs = len(steps)
         scaled = np.zeros((self.n + 1, pairs))
         scaled[:-1] = (steps * metric).T
-        offsets = np.cumsum(scaled, 1) - scaled / 2  # from each step's middle to the newest point
+        offsets = scaled.cumsum(1) - scaled / 2  # from each step's middle to the newest point
         padded = np.zeros((self.count + 1, pairs))
         padded[:-1] = changes.T
-        metric = np.append(metric, 1.0)
+        metric = np.concatenate((metric, (1.0,)))
         if not (is_finite(scaled) and is_finite(padded)):
             return
+        typical = np.sqrt(np.einsum("jk,jk->k", scaled, scaled) / len(scaled))
         for batch in self.batches:
-            batch.fit(scaled, offsets, padded, metric)
+            batch.fit(scaled, typical, offsets, padded, metric)
 
     def times(self, step: Array) -> Array:
         """The change in each entry's slope that the Hessians predict for a step."""
-        step, changes = np.append(step, 0.0), np.zeros(self.count + 1)
+        step, changes = np.concatenate((step, (0.0,))), np.zeros(self.count + 1)
         for batch in self.batches:
             changes[batch.entries] = np.einsum("ijk,ik->ij", batch.hessians, step[batch.columns])
         return changes[:-1]
 
-    def weighted_sum(self, weights: Array, diagonal: Array) -> Matrix:
-        """diag(diagonal) + the sum of each function's Hessian times its weight, in CSR form."""
+    def weighted_sum(self, weights: Array, diagonal: Array, dense: bool) -> Matrix:
+        """diag(diagonal) + the sum of each function's Hessian times its weight; dense, or CSR."""
         parts = [(b.hessians * weights[b.functions, None, None]).ravel() for b in self.batches]
-        sums = np.bincount(self._targets, np.concatenate((diagonal, *parts)))
-        return with_data(self._pattern, sums[: self._pattern.nnz])
+        terms, n = np.concatenate((diagonal, *parts)), self.n
+        if dense:
+            return np.bincount(self._places, terms, n * n)[: n * n].reshape(n, n)
+        pattern, targets = self._sparse_layout
+        return with_data(pattern, np.bincount(targets, terms)[: pattern.nnz])
 
     def entries(self) -> Entries:
         function, first, second = self._indices()
@@ -164,12 +175,17 @@ class Elements:
         )
         return function, first, second
 
-    def _lay_out(self) -> None:
-        """Finds the pattern of the sum, and where in it each entry of each Hessian is added."""
+    @cached_property
+    def _places(self) -> Array:
+        """Where in a flat n by n matrix each term of the sum belongs. Padding lies past its end."""
         n, (_, first, second) = self.n, self._indices()
         places = np.where(np.maximum(first, second) == n, n * n, first * n + second)
-        keys = np.concatenate((np.arange(n, dtype=np.int64) * (n + 1), places))
-        keys, self._targets = np.unique(keys, return_inverse=True)
+        return np.concatenate((np.arange(n, dtype=np.int64) * (n + 1), places))
+
+    @cached_property
+    def _sparse_layout(self) -> tuple[Sparse, Array]:
+        """The pattern of the sum, and the stored entry to which each term is added."""
+        n, (keys, targets) = self.n, np.unique(self._places, return_inverse=True)
         keys = keys[keys < n * n]
         indptr = np.searchsorted(keys, np.arange(n + 1, dtype=np.int64) * n)
-        self._pattern = sparse.csr_matrix((np.zeros(len(keys)), keys % n, indptr), (n, n))
+        return sparse.csr_matrix((np.zeros(len(keys)), keys % n, indptr), (n, n)), targets

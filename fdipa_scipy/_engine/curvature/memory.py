@@ -131,7 +131,7 @@ class SecantMemory:
         if is_dense(matrix):
             if self._layout is not np.ndarray:
                 self._layout, self._position = np.ndarray, self.row * self.n + self.column
-            return numbers.take(self._position)
+            return numbers[self._position]
         if not numbers.size:
             return np.zeros(len(self.row))
         if self._layout is not matrix.indices:

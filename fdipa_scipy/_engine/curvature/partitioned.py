@@ -16,7 +16,17 @@ from typing import Any
 import numpy as np
 
 from ..linear.lowrank import LowRank
-from ..terms.arrays import EMPTY, TINY, Array, Matrix, absolute, dense, is_dense, is_finite, some
+from ..terms.arrays import (
+    EMPTY,
+    TINY,
+    Array,
+    Matrix,
+    absolute,
+    dense,
+    is_dense,
+    is_finite,
+    some,
+)
 from ..terms.model import Model
 from ..terms.point import Iterate
 from .approximation import Pair
@@ -64,6 +74,7 @@ class Partitioned(Newton):
         self.given = self.is_element = self.in_remainder = np.zeros(self.count, bool)
         self.wide_diagonal = EMPTY  # for each of the wide entries
         self.remainder: QuasiNewton | None = None
+        self._has_shape = False  # D has been made to follow the spans
         self._new_quasi_newton = quasi_newton
         self._errors = EMPTY  # of each element's last prediction, as a multiple of D
         self._given_at: tuple[Array, Array, Matrix | None] = EMPTY, EMPTY, None
@@ -83,14 +94,13 @@ class Partitioned(Newton):
         self._follow_spans(pair.new.span)
         objective_changes = memory.gradient_changes[:, memory.curved_in_objective]
         changes = np.concatenate((memory.jacobian_changes, objective_changes), 1)
-        weights, step = np.append(pair.multipliers, 1.0) * ~self.given, memory.steps[0]
+        weights, step = _with_objective(pair.multipliers) * ~self.given, memory.steps[0]
         predicted = self.elements.times(step)
         if (wide := self.wide_entries).size:
             predicted[wide] = self.wide_diagonal * step[self.column[wide]]
             self._fit_diagonals(memory.steps, changes[:, wide])
-        if not self._judge(
-            (changes[0] - predicted) * ~self.in_remainder[self.function], step, weights
-        ):
+        misfits = (changes[0] - predicted) * ~self.in_remainder[self.function]
+        if not self._judge(misfits, step, weights):
             return
         self.elements.fit(memory.steps, changes, np.sqrt(self.diagonal))
         if some(self.in_remainder):
@@ -168,9 +178,11 @@ class Partitioned(Newton):
 
         x0 may have understated a span by far. The geometric mean of D stays as it is.
         """
-        self._longest_spans = np.maximum(self._longest_spans, span)
+        if self._has_shape and not some(span > self._longest_spans):
+            return
+        self._longest_spans, self._has_shape = np.maximum(self._longest_spans, span), True
         shape = self._longest_spans**-2.0
-        self.diagonal = shape * math.exp(np.log(self.diagonal / shape).mean())
+        self.diagonal = shape * math.exp(np.log(self.diagonal / shape).sum() / len(shape))
 
     def _fit_diagonals(self, steps: Array, changes: Array) -> None:
         """Fits H_jj to y_j = H_jj s_j for the wide functions, and finds those that it suits."""
@@ -212,15 +224,13 @@ class Partitioned(Newton):
 
     def _form(self, point: Iterate, multipliers: Array) -> Matrix | LowRank | None:
         weights, diagonal = (
-            np.append(multipliers, 1.0),
+            _with_objective(multipliers),
             (self.safety + self._damping) * self.diagonal,
         )
         if (wide := self.wide_entries).size:
             separable = self.wide_diagonal * (weights * ~self.in_remainder)[self.function[wide]]
             diagonal += np.bincount(self.column[wide], separable, len(diagonal))
-        b: Matrix = self.elements.weighted_sum(weights, diagonal)
-        if is_dense(point.jacobian):
-            b = dense(b)
+        b = self.elements.weighted_sum(weights, diagonal, is_dense(point.jacobian))
         if some(self.given):
             if (given := self._given_hessian(point, multipliers)) is None:
                 return None
@@ -248,7 +258,7 @@ class Partitioned(Newton):
             multipliers = pair.multipliers
         if (hessian := self._given_hessian(pair.old, multipliers)) is None:
             return np.full(memory.n, math.inf)
-        weights = np.append(multipliers, 1.0) * self.given
+        weights = _with_objective(multipliers) * self.given
         return _changes(memory, weights, 1)[0] - hessian.dot(memory.steps[0])
 
     def _fit_metric(self, b: Matrix) -> None:
@@ -259,7 +269,7 @@ class Partitioned(Newton):
         """
         root, main = np.sqrt(self.diagonal), b.diagonal()
         sums = absolute(b).dot(1 / root) * root  # Gershgorin's, after scaling by D
-        typical = float((sums / self.diagonal).mean())
+        typical = float((sums / self.diagonal).sum()) / len(sums)
         if not 0 < typical < math.inf:
             return
         shortfall = np.maximum(sums - abs(main) - main, 0.0)
@@ -268,6 +278,11 @@ class Partitioned(Newton):
 
     def _per_function(self, entries: Array) -> Array:
         return np.bincount(self.function, entries, self.count)
+
+
+def _with_objective(multipliers: Array) -> Array:
+    """The weight of each function in the Lagrangian."""
+    return np.concatenate((multipliers, (1.0,)))
 
 
 def _changes(memory: SecantMemory, weights: Array, count: int) -> Array:

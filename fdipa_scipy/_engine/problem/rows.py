@@ -55,7 +55,7 @@ class Rows:
     def values(self, x: Array, user_values: Sequence[Array]) -> Array:
         """The rows at x, from the values of the user's constraints there."""
         source = np.concatenate((x, *user_values)) if user_values else x
-        return source.take(self.index) * self.sign - self.offset
+        return source[self.index] * self.sign - self.offset
 
     def inside(self, points: Array, user_values: Sequence[Array]) -> Array:
         """Which of several points, one to a row, meet every inequality strictly."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..terms.arrays import TINY, Array, largest, some
+from ..terms.arrays import EMPTY, TINY, Array, largest, some
 from ..terms.point import Iterate, Noise
 
 # Distances are relative to the spans. The gradient "around" a point is that this far from it.
@@ -38,13 +38,24 @@ class Scales:
         self.last_step: tuple[Iterate, Iterate, float] | None = None  # its ends and its length
         # The last one that was longer than a difference step.
         self.resolved_step: tuple[Iterate, Iterate, float] | None = None
+        self._latest_scale = EMPTY, EMPTY, 0.0  # `gradient_scale`, after what it was found from
         self.noise = Noise()
         self.shortened = np.zeros(len(start.x), bool)  # the variables whose spans were cut
         self.strictness: Array | None = None  # a factor on each residual in the optimality test
 
     def gradient_scale(self, point: Iterate) -> float:
         """How much f changes around the point when a variable moves by its span."""
-        return largest(self.slopes_nearby * point.span)
+        slopes, span, value = self._latest_scale
+        if slopes is not self.slopes_nearby or span is not point.span:
+            value = largest(self.slopes_nearby * point.span)
+            self._latest_scale = self.slopes_nearby, point.span, value
+        return value
+
+    def largest_slope_effect(self, point: Iterate) -> float:
+        """The same from the slopes that were seen, without those that were inferred."""
+        if self.slopes_seen is self.slopes_nearby:
+            return self.gradient_scale(point)
+        return largest(self.slopes_seen * point.span)
 
     def magnitude(self, point: Iterate) -> float:
         """|f|. Where that vanishes, the most that f has been or varied, but no more than 1."""

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..terms.arrays import TINY, Array, absolute, largest, some
+from ..terms.arrays import TINY, Array, absolute, some
 from ..terms.box import Box
 from ..terms.point import Iterate
 from .scales import Scales
@@ -44,8 +44,7 @@ class Spans(NamedTuple):
 
 def shortened_spans(point: Iterate, box: Box, scales: Scales) -> Spans | None:
     """Those that the last step, or the point's own differences, show to be too long."""
-    slope_effects = scales.slopes_seen * point.span
-    if not largest(slope_effects) > TOO_LONG * SPAN_MARGIN * scales.magnitude(point):
+    if not scales.largest_slope_effect(point) > TOO_LONG * SPAN_MARGIN * scales.magnitude(point):
         return None
     terms = size_of_terms(point, box, scales)
     curvature = _secant_curvature(point, scales)
