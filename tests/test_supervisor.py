@@ -11,9 +11,11 @@ from support import solve
 from fdipa_scipy._engine.iteration import Iteration
 from fdipa_scipy._engine.step.direction import Direction
 from fdipa_scipy._engine.step.search import Step
+from fdipa_scipy._engine.supervisor import Supervisor
 from fdipa_scipy._engine.terms.arrays import EMPTY
+from fdipa_scipy._engine.terms.point import Noise
 from fdipa_scipy._engine.terms.settings import Settings
-from fdipa_scipy._engine.terms.state import Residuals
+from fdipa_scipy._engine.terms.state import Residuals, State
 
 pytestmark = pytest.mark.usefixtures("quiet_arithmetic")
 
@@ -104,3 +106,14 @@ def test_the_way_to_an_answer_far_beyond_a_poor_guess_is_not_taken_for_drift(mon
     )
     assert linear_program([-1, -2], [[1, 1], [-1, 3]], 1000, [1, 1]) == pytest.approx([500, 500])
     assert not limited
+
+
+@pytest.mark.parametrize(("error", "acceptable"), [(1e-2, True), (0.5, False)])
+def test_an_earlier_iterate_within_the_jumps_counts_if_long_differences_agree(error, acceptable):
+    earlier, stuck = (point(slope, g=[-1.0], **FORWARD) for slope in (1e-3, 1.0))
+    supervisor = Supervisor(model_of(stuck), Settings(), State(stuck), None, None)
+    supervisor.state.residuals = Residuals(error=error)
+    supervisor.progress.iterates.append(earlier)
+    supervisor.scales.noise = Noise(1e-6, measured=True, coarse=True)
+    supervisor._look_for_an_acceptable_point()
+    assert (supervisor.progress.acceptable is not None) == acceptable

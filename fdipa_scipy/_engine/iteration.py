@@ -33,7 +33,7 @@ NOISY_DISTANCE = 1e-6
 MOST_KEPT = 1e-2
 # Among curved inequalities it is at most this. With less, an early iterate clings to the boundary,
 # and creeps along it.
-MOST_KEPT_IF_CURVED = 3e-2
+MOST_KEPT_IF_CURVED = 2e-2
 # An x this many times its first size is drifting: a poor guess of x0 does not explain that.
 DRIFT = 1e4
 
@@ -187,7 +187,7 @@ class Iteration:
     def _differentiate(self, step: Step) -> Iterate | None:
         """The trial is kept first, so that a limit met in its derivatives does not lose it."""
         model, state, merit, best = self.model, self.state, self.merit, self.state.best
-        fell_from_best = step.significant and best.point is state.point
+        fell_from_best = step.significant and best.point is state.point  # which saves comparing
         if better := fell_from_best or merit.value(step.trial, step.f) <= merit.value(
             best.point, best.f
         ):

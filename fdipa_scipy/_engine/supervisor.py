@@ -15,7 +15,7 @@ from .step.direction import Direction
 from .step.search import Rejection, Step
 from .step.subproblem import Subproblem
 from .stopping import symptoms
-from .stopping.kkt_errors import NOISE_MARGIN, KKTErrors, rows_beyond_rounding
+from .stopping.kkt_errors import MOST_NOISY_ERROR, NOISE_MARGIN, KKTErrors, rows_beyond_rounding
 from .stopping.multipliers import least_squares_multipliers
 from .stopping.optimality import judge, keeps_gradient
 from .stopping.progress import WINDOW, Progress, StepRecord
@@ -112,13 +112,14 @@ class Supervisor:
     def _look_for_an_acceptable_point(self) -> None:
         """Tests a stuck point again with the multipliers that suit it best. That calls nothing.
 
-        Once a solver's jumps are known, earlier iterates may turn out to have been within them.
+        Once a simulation's jumps are known, earlier iterates may turn out to have been within them.
+        Their short differences vanish in any ripple, so the long ones here must nearly vanish too.
         """
         model, state, noise = self.model, self.state, self.scales.noise
         if state.residuals.acceptable:
             return
         candidates = [state.point]
-        if noise.coarse:
+        if noise.coarse and state.residuals.error <= MOST_NOISY_ERROR:
             highest = state.best.f + NOISE_MARGIN * noise.value
             earlier = reversed(self.progress.iterates)
             candidates += [point.with_noise(noise.value) for point in earlier if point.f < highest]

@@ -105,7 +105,7 @@ class QuasiNewton(Approximation, ABC):
     def _choose_shape(self, step: Array, change: Array) -> None:
         """Drops the guess that curvature follows the variables' sizes, if the step belies it."""
         along, length = float(step.dot(self.diagonal * step)), float(step.dot(step))
-        if length * change.dot(change) < along * change.dot(change / self.diagonal):
+        if length and length * change.dot(change) < along * change.dot(change / self.diagonal):
             self.diagonal = np.full(len(step), along / length)
             self._reset()
 
@@ -135,7 +135,7 @@ class QuasiNewton(Approximation, ABC):
 class Bfgs(QuasiNewton):
     def __init__(self, diagonal: Array, scaled: bool, reuses_pairs: bool) -> None:
         super().__init__(diagonal, scaled)
-        self.depth = min(PAIRS, 2 * len(diagonal) + 1) if reuses_pairs and len(diagonal) > 1 else 1
+        self.depth = PAIRS if reuses_pairs and len(diagonal) > 1 else 1
         self._inherited = False  # B is a whole matrix from an earlier run, and not yet scaled
 
     def matrix(self, point: Iterate, multipliers: Array) -> Matrix:

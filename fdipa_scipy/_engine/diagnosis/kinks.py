@@ -25,7 +25,7 @@ MOST_DESCENTS = 30
 def kink_or_jump(case: Case) -> Finding | None:
     """Whether a derivative, or the value itself, jumps at the point."""
     point, places = case.point, case.log["kink"]
-    if case.scales.noise.coarse or not case.nearly_feasible:
+    if not case.nearly_feasible:
         return None
     if places and abs(point.f - places[-1]) <= FALL_BEFORE_NEXT_LOOK * _slope(case, point):
         return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dsytrf
+from scipy.linalg.lapack import dgetrf, dgetrs, dsytrf
 
 from ..terms.arrays import EMPTY, Array, dense
 from .blocks import NO_BLOCKS, Blocks
@@ -23,7 +23,6 @@ class DenseFactorization:
 
     def __init__(self) -> None:
         self.blocks = NO_BLOCKS
-        self._definite: bool | None = None  # not yet known
         self.matrix = self.scale = self.lu = self.pivots = EMPTY
 
     def factor(self, blocks: Blocks, check_inertia: bool) -> bool:
@@ -33,23 +32,13 @@ class DenseFactorization:
         np.subtract(self.regularization, blocks.softness, self.bottom)
         np.power(self.schur - self.bottom, -0.5, self.row_scale)
         matrix = self.matrix * self.scale
-        if (
-            check_inertia
-            and not self._is_definite()
-            and _positive_eigenvalues((matrix * self.column).T) != len(self.top)
-        ):
+        if check_inertia and _positive_eigenvalues((matrix * self.column).T) != len(self.top):
             return False
         self.lu, self.pivots, singular = dgetrf(matrix.T, True)
         return not singular
 
     def solve(self, rhs: Array, refine: bool = True) -> Array:
         return dgetrs(self.lu, self.pivots, self.scale * rhs, 0, True)[0]
-
-    def _is_definite(self) -> bool:
-        """Whether the top left block is. The inertia is then right, whatever the softness."""
-        if self._definite is None:
-            self._definite = not dpotrf(self.corner, clean=False)[1]
-        return self._definite
 
     def _fill(self, blocks: Blocks) -> None:
         """All but the softness, which alone changes while looking ahead."""
@@ -61,7 +50,6 @@ class DenseFactorization:
         self.corner[...] = 0.0 if hessian is None else dense(hessian)
         self.left[...] = self.right[...] = jacobian
         self.top += diagonal
-        self._definite = None
         inverse = np.reciprocal(abs(self.top) + metric)
         np.sqrt(inverse, out=self.variable_scale)
         self.schur = (jacobian * jacobian).dot(inverse)  # estimates the rows' own diagonal

@@ -6,7 +6,7 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from ..terms.arrays import EMPTY, Array
+from ..terms.arrays import EMPTY, EPS, Array
 from ..terms.point import FEASIBLE, Iterate
 from ..terms.state import Answer, Residuals
 
@@ -108,4 +108,6 @@ class Progress:
             return False
         earlier = self.recent[-TAIL_STEPS]
         slow = earlier.stationarity_before < FAST_FALL * stationarity
-        return slow and abs(earlier.f_before - f) < negligible
+        # A step below the square root of the rounding leaves f as it is, settled or not.
+        moved = max(step.distance for step in self.recent[-TAIL_STEPS:]) > math.sqrt(EPS)
+        return slow and moved and abs(earlier.f_before - f) < negligible

@@ -91,7 +91,7 @@ class Differences:
         self._stencil: Stencil | None = None  # that the constraints used there
         self._jacobians: dict[Function, Matrix] = {}
         self._wanted: float | None = None  # a step that would suit the noise in f better
-        self._refits = 0
+        self._refits: list[float] = []  # the relative steps that were given up at this point
         self._least_step = 0.0  # relative
         self._signal = 0.0  # the largest change of f over a forward step
         self._spacing = 0.0  # between rounded values of f, which not every pair of them shows
@@ -134,9 +134,14 @@ class Differences:
     def refit(self) -> bool:
         """Adopts the step that the latest gradient asked for. True if that is another one."""
         wanted, self._wanted = self._wanted, None
-        if wanted is None or self._refits == MOST_REFITS or not self.shared.refine(wanted):
+        if wanted is None or len(self._refits) == MOST_REFITS:
             return False
-        self._refits += 1
+        # Beside a jump, each step that crosses it asks for one that does not, and the reverse.
+        before = self.shared.relative
+        goes_back = wanted > before and any(step > before for step in self._refits)
+        if goes_back or not self.shared.refine(wanted):
+            return False
+        self._refits.append(before)
         self._all_to_second_order(self.accuracy.noise, 0.0)
         return True
 
@@ -146,7 +151,7 @@ class Differences:
         It returns True if new derivatives would differ from the last ones, or be judged
         differently.
         """
-        is_new, self._refits = noise.measured and noise is not self.accuracy.noise, 0
+        is_new, self._refits = noise.measured and noise is not self.accuracy.noise, []
         suited = (noise.value / scale) ** (1 / 3)
         # Among an integrator's jumps, a second difference may be one jump and suggest a tiny step.
         self._least_step = suited if noise.coarse else 0.0
@@ -195,7 +200,7 @@ class Differences:
     def _move_to(self, trial: Trial) -> None:
         """Forgets what was known around the last trial, if this is another."""
         if trial.rows is not self._rows:
-            self._rows, self._values, self._stencil, self._refits = trial.rows, {}, None, 0
+            self._rows, self._values, self._stencil, self._refits = trial.rows, {}, None, []
 
     def _last_jacobian(self, c: Constraint) -> Matrix:
         """The constraint's Jacobian at the last point, or zeros before the first."""
