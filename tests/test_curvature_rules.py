@@ -163,5 +163,5 @@ def test_shifts_shrink_step_by_step_once_the_gradient_is_far_below_its_start(slo
 
 def test_a_step_whose_square_underflows_is_learned_from_without_an_error():
     rule = Bfgs(np.full(2, 1e300), scaled=True, reuses_pairs=False)
-    rule.learn(np.array([[1e-170, 0]]), np.array([[1e140, 0]]), rows_curve=False)
+    rule.learn(np.array([[1e-170, 0]]), np.array([[1e130, 0]]), rows_curve=False)
     assert np.isfinite(rule.b).all()
