@@ -83,3 +83,18 @@ def test_single_variables_are_tried_against_a_violation_but_not_all_of_many(offs
         coordinate_step(model, model.linearize(model.evaluate(np.zeros(n)))) is not None
     ) == found
     assert len(points) < n / 2
+
+
+@pytest.mark.threshold("FARTHEST_JUMP")
+@pytest.mark.parametrize(("slope", "found"), [(0.1, True), (1e-4, False)])
+def test_a_single_variable_is_not_sent_far_away_on_a_guess(slope, found):
+    points = []
+
+    def row(x):
+        points.append(x)
+        return [5 + slope * x[0]]
+
+    model = Functions(np.zeros(1), rows=row, rows_jac=lambda x: np.array([[slope]]), m=1, count=1)
+    step = coordinate_step(model, model.linearize(model.evaluate(np.zeros(1))))
+    assert (step is not None) == found
+    assert abs(np.array(points)).max() < 1e4

@@ -51,8 +51,8 @@ def _gradient(problem: Problem, point: Iterate) -> Iterator[_Comparison]:
     def probe(points: Array) -> Array:
         return problem.probe_objective(points)[:, None]
 
-    fence, f = np.ones(problem.m, bool), np.array([point.f])
-    found, noise = _differences(problem, problem.function, probe, point, f, fence)
+    enforced, f = np.ones(problem.m, bool), np.array([point.f])
+    found, noise = _differences(problem, problem.function, probe, point, f, enforced)
     yield _Comparison("jac", point.grad[None], found, noise, np.arange(problem.n))
 
 
@@ -75,14 +75,14 @@ def _differences(
     probe: Probe,
     point: Linearized,
     values: Array,
-    fence: Array,
+    enforced: Array,
 ) -> tuple[list[Array], Array]:
     """At second order with each of the STEPS, and the rounding error of each row."""
     steps, place, found = Steps("3-point", None, None, problem.free), Placer(problem), []
     for step in STEPS:
         steps.relative = step * (function.precision / EPS) ** (1 / 3)
         lengths = steps.lengths(point.x, point.span, problem.box.width)
-        stencil = place(point, fence, lengths, second_order=True, grouped=False)
+        stencil = place(point, enforced, lengths, second_order=True, grouped=False)
         found.append(dense_slopes(probe, point.x, values, stencil).matrix)
     return found, values * function.precision / steps.relative
 

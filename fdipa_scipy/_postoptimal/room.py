@@ -147,9 +147,9 @@ def _lean(survey: Survey, h: Array, jacobian: Any, room: Array) -> Array:
     unscaled.resize(len(rows), family.n)  # The equalities need not hold at a difference point.
     trial = Trial(survey.x, rows, m, None)
     point = Linearized(trial, Jacobian(unscaled), unscaled.T, span, abs(unscaled) @ span)
-    system, fence = KKTSystem(family.gate.box), room > 0
+    system, enforced = KKTSystem(family.gate.box), room > 0
     room = np.concatenate((room, np.zeros(len(rows) - m)))
-    return inward_move(family.gate, system, point, fence, room, RELATIVE_STEP) / h
+    return inward_move(family.gate, system, point, enforced, room, RELATIVE_STEP) / h
 
 
 def _balance(plan: Plan, stretch: Array) -> Array:

@@ -146,11 +146,11 @@ def _probe_spans(
         unit = np.eye(1, model.n, axis)[0]
         # Where active rows block the axis both ways, a move inward makes room for it.
         shares = 2 * abs(point.jacobian.dot(unit)) / (around.norms + TINY)
-        lean = around.inward(shares * (np.arange(len(shares)) >= model.box.count)) * point.span
+        inward = around.inward(shares * (np.arange(len(shares)) >= model.box.count)) * point.span
         for length in np.unique(np.minimum(span[axis] * PROBE_LENGTHS, model.box.width[axis] / 2)):
             trials = (
                 model.evaluate(point.x + length * move)
-                for move in (unit, -unit, lean + unit, lean - unit)
+                for move in (unit, -unit, inward + unit, inward - unit)
             )
             changes = (response(trial) for trial in trials if trial is not None)
             if (change := next(filter(math.isfinite, changes), None)) is None:
@@ -190,7 +190,7 @@ def long_difference_steps(case: Case) -> Finding | None:
     if curvature is not None and (other := shorter.accuracy.curvature) is not None:
         terms = size_of_terms(point, model.box, case.scales)
         confirmed = curvature * (abs(other - curvature) < curvature / DIFFERENT)
-        # In a corner all steps share one inward lean, so the error of one spoils the others.
+        # In a corner all steps share one tilt inward, so the error of one spoils the others.
         if stiff := too_long(point, measured_spans(terms, case.scales.slopes_seen, confirmed)):
             return Finding(stiff)
     return Finding(Spans(chosen, span)) if some(chosen) else None
