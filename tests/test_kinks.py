@@ -105,6 +105,19 @@ def test_a_kink_on_the_way_is_no_answer(derivatives):
     assert_ends_at_a_kink(res, 0, scale=1)
 
 
+def test_a_corner_of_kinks_in_which_no_sample_is_inside_is_confirmed():
+    """Whether a solve ends in such a corner depends on rounding, so the objective is varied."""
+    s, held = least_variance(3)[0], np.full(8, 1 / 8)
+    rows = [BUDGET, ineq(lambda w: 0.3 - abs(w - held).sum())]
+    results = [
+        solve(lambda w, c: c * w @ s @ w, held, args=(c,), bounds=Bounds(0, 1), constraints=rows)
+        for c in 1 + 1e-13 * np.arange(6)
+    ]
+    values = [res.fun for res in results if res.success]
+    assert len(values) >= 5
+    assert np.ptp(values) < 1e-5 * min(values)
+
+
 def test_turnover_as_a_sum_of_absolute_values():
     s, held = least_variance(1)[0], np.full(8, 1 / 8)
 

@@ -106,6 +106,7 @@ def test_values_and_gradients_in_float32():
         assert_solves(res, [0.7864151542, 0.6176983125], 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from SLSQP in old SciPy
 def test_garch_on_white_noise_with_rows_that_repeat_the_bounds():
     for seed in range(12):
         problem = fit_garch(np.random.RandomState(seed).randn(1000), start=(0.01, 0.97))

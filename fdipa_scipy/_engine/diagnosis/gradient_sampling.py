@@ -83,6 +83,11 @@ def sample_gradients(case: Case, point: Iterate, slope: float, pinned: bool) -> 
             norm = np.hypot(np.linalg.norm(subgradient), gap * STATIONARITY / GAP)
             failures = 0 if norm < SAMPLE_GAIN * least_norm else failures
             least_norm = min(norm, least_norm)
+        elif count == PATIENCE:
+            # Every sample was outside, so the kink is in a row, and f's own gradient may serve.
+            bundle.add(point)
+            failures = 0
+            continue
         if (failures := failures + 1) > PATIENCE:
             break
         interior = pinned or (count > 0 and not bundle.has_gradient)
