@@ -36,8 +36,10 @@ class Elastic(Model):
         self.z_column[problem.m] = -1.0
         general = (origin.g / scale[: problem.m])[~problem.guards]
         worst = max(largest(general), 0.0) if general.size else 0.0
-        # Each row starts with a slack of its own scale plus the worst violation.
-        start = np.append(origin.x, 2 * worst + 1)
+        # Each row starts with a slack of its own scale plus the worst violation. A search that goes
+        # on with nonlinear equalities gets far less, so that it stays near what it has gained.
+        goes_on = problem.curved[held].any()
+        start = np.append(origin.x, 1.5 * worst + 1e-2 if goes_on else 2 * worst + 1)
         box = Box(
             np.append(problem.box.lower, -np.inf), np.append(problem.box.upper, np.inf), start
         )
