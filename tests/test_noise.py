@@ -221,3 +221,18 @@ def test_a_lane_change_through_an_adaptive_integrator():
     assert res.success, res.message
     assert res.fun == pytest.approx(0.054124, rel=5e-2)  # by fine quadrature
     assert abs(miss(res.x)).max() < 1e-6
+
+
+def test_a_kink_in_an_integrators_ripple_is_not_taken_for_the_answer():
+    """Van der Pol's oscillator under a control of eight knots, whose least cost is 2.8702."""
+
+    def cost(knots, **tolerances):
+        def rate(t, y):
+            u = np.interp(t, np.linspace(0, 5, 8), knots)
+            return [(1 - y[1] ** 2) * y[0] - y[1] + u, y[0], y[0] ** 2 + y[1] ** 2 + u * u]
+
+        return solve_ivp(rate, (0, 5), [0.0, 1.0, 0], **tolerances).y[2, -1]
+
+    x0 = np.random.default_rng(14).uniform(-0.3, 0.7, 8)
+    res = solve(cost, x0, {"maxfev": 1500}, bounds=[(-1, 1)])
+    assert not res.success or cost(res.x, rtol=1e-8, atol=1e-10) < 1.05 * 2.8702

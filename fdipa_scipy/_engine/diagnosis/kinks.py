@@ -8,9 +8,9 @@ from ..terms.arrays import TINY, Array, absolute, every, max_norm
 from ..terms.point import Iterate, Trial
 from ..terms.status import Cause, Status, Verdict
 from .case import Case, Finding
-from .gradient_sampling import MOST_INFEASIBILITY, RANDOM_SHARE, sample_gradients
+from .gradient_sampling import MOST_GAP_PER_F, MOST_INFEASIBILITY, RANDOM_SHARE, sample_gradients
 from .neighbourhood import Neighbourhood, meet_equalities
-from .noise import MET, jump_as_noise
+from .noise import COARSE_SPACINGS, MET, jump_as_noise
 from .roughness import TEST_LENGTH, roughness
 
 # A kink is looked for again only after f has fallen by this share of the gradient, since the same
@@ -67,10 +67,26 @@ def _end_at_kink(case: Case, point: Iterate, pinned: bool) -> Finding | None:
         lower = _descend(case, move / (max_norm(move) + TINY) * point.span)
         return None if lower is None else Finding(at_kink=True, point=lower)
     point = case.point
+    if point.accuracy.step and (lower := _beyond_a_ripple(case)) is not None:
+        return Finding(at_kink=False, point=lower)
     if residuals.infeasibility > MET and (met := meet_equalities(case.model, point)):
         point, residuals = met, residuals._replace(infeasibility=max_norm(met.equality_error))
     verdict = Verdict(Status.CONVERGED, cause=Cause.KINK)
     return Finding(point=point, residuals=residuals, verdict=verdict)
+
+
+def _beyond_a_ripple(case: Case) -> Iterate | None:
+    """A clearly lower point along the trend of f, which differences over a long step show.
+
+    The ripples of an adaptive solver have kinks of their own, at which short differences balance.
+    """
+    model, point, length = case.model, case.point, COARSE_SPACINGS[-1]
+    trend = model.differentiate_over(point, point.span * (length / point.accuracy.step))
+    around = Neighbourhood(model, point, length)
+    move = around.tangent(-trend.grad * point.span)
+    lower = _descend(case, move / (max_norm(move) + TINY) * point.span)
+    size_of_f = max(abs(point.f), case.scales.magnitude(point))
+    return lower if lower is not None and point.f - lower.f > MOST_GAP_PER_F * size_of_f else None
 
 
 def _descend(case: Case, direction: Array) -> Iterate | None:
